@@ -1,0 +1,1 @@
+"""From files and frames to validated arrays, with the record of what was left out."""

@@ -1,0 +1,129 @@
+"""Who is treated when: from a 0/1 column, or from a column of adoption dates."""
+
+import numpy as np
+
+from didmatch._data.columns import Codes
+from didmatch._data.ledger import Ledger
+from didmatch._data.timeline import Timeline
+from didmatch._formula.nodes import Node
+from didmatch._data.sample import Sample, each_unit, first_recorded
+from didmatch._errors import DidmatchError, count, listing, show
+from didmatch._types import Array, Floats, Ints
+
+NEVER = 2**30
+"""The adoption period of a unit that has none. Held as an integer, never as infinity."""
+
+
+def read_status(sample: Sample) -> Array:
+    """Units x periods: 1 if treated, 0 if not, -1 if unknown."""
+    columns, grid = sample.columns, sample.grid
+    if columns.is_cohort:
+        treated = np.arange(grid.shape[1]) >= _from_dates(sample, 0)[:, None]
+        return np.where(grid.present, treated, -1).astype(np.int8)
+
+    def as_status(values: Floats) -> Array:
+        treated, untreated = values == 1, values == 0
+        known = treated | untreated
+        if not known.all() and (other := values[~known & np.isfinite(values)]).size:
+            raise columns.treatment.error(
+                f"The treatment must be 0 or 1, but {columns.treatment.label!r} holds "
+                f"{listing(np.unique(other), 3)}. If these are adoption dates, write "
+                f"cohort({columns.treatment.label}); a dose needs a regression, without a design."
+            )
+        return treated.view(np.int8) - (~known).view(np.int8)
+
+    return grid.pivot(map(as_status, sample.scope.number_batches(columns.treatment)), -1)
+
+
+def read_adoption(sample: Sample, anticipation: int = 0, balanced: bool = True) -> Ints:
+    """Each unit's first treated period, as a position among all the periods of the data.
+
+    Units whose date the data hide are left out.
+    """
+    if sample.columns.is_cohort:
+        return _from_dates(sample, anticipation)
+    status = np.ascontiguousarray(read_status(sample).T)
+    periods = len(status)
+    rank = np.arange(1, periods + 1, dtype=np.int32 if periods > 126 else np.int8)[:, None]
+    first_on = periods - ((status == 1) * rank[::-1]).max(axis=0).astype(np.intp)
+    last_off = ((status == 0) * rank).max(axis=0).astype(np.intp) - 1
+    name, ever = sample.columns.treatment.label, first_on < periods
+    if (reverses := last_off > first_on).any():
+        unit = int(reverses.argmax())
+        off = first_on[unit] + int((status[first_on[unit] :, unit] == 0).argmax())
+        raise DidmatchError(
+            f"The treatment switches off: {name!r} goes back to 0 for "
+            f"{sample.grid.describe(unit, off)} ({count(reverses.sum(), 'such unit')} in all). "
+            "This design needs a treatment that stays on once it starts; wfe() allows reversals."
+            + (" Also check the order: unit + time." if sample.scope.looks_swapped else "")
+        )
+    hidden = sample.drop_units(ever & (first_on - last_off > 1), "a gap hides the adoption date")
+    if hidden:
+        sample.ledger.warn(
+            f"Left out {count(hidden, 'unit')} whose adoption date a gap or a late entry hides. "
+            f"If you know the dates, write cohort(first_period_treated) in place of {name}."
+        )
+    if balanced:
+        unknown = each_unit((status.T < 0) & sample.rows & (rank.T > last_off[:, None] + 1)) > 0
+        if lost := sample.drop_units(unknown & ~ever, f"missing {name}"):
+            sample.ledger.warn(f"Left out {count(lost, 'unit')} with missing {name!r}.")
+    else:
+        sample.drop_units(~ever & (last_off < 0), f"missing {name}")
+        if early := int((sample.units & ~ever & (last_off < periods - 1)).sum()):
+            sample.ledger.warn(
+                f"{count(early, 'unit')} left the panel untreated and so count as never treated, "
+                "although they may adopt later. If you know the adoption dates, write "
+                f"cohort(first_period_treated) in place of {name}."
+            )
+    return np.where(ever, first_on, NEVER)
+
+
+def _from_dates(sample: Sample, anticipation: int) -> Ints:
+    node, grid = sample.columns.treatment, sample.grid
+    column = sample.scope.codes(node)
+    codes = grid.pivot([column.codes], -1)
+    first, differs = first_recorded(codes, codes >= 0)
+    if differs.any():
+        unit, period = np.argwhere(differs)[0]
+        raise node.error(
+            f"cohort() needs one adoption date per unit, but {grid.describe(unit)} has both "
+            f"{show(column.labels[first[unit]])} and {show(column.labels[codes[unit, period]])}. "
+            "For a 0/1 treatment, leave out cohort()."
+        )
+    per_unit = Codes(first, column.labels)
+    return place_dates(per_unit, grid.timeline, node, sample.ledger, "unit", anticipation)
+
+
+def place_dates(
+    column: Codes, timeline: Timeline, node: Node, ledger: Ledger, noun: str, anticipation: int = 0
+) -> Ints:
+    """The period in which each adoption date falls due. `noun` is what has a date."""
+    dates = column.labels
+    keys, periods = timeline.keys_of(dates, repr(node.label)), timeline.keys
+    if timeline.is_numeric:
+        if 0 in keys and periods[0] <= 0 <= periods[-1]:
+            raise node.error(
+                f"{node.label!r} holds 0, and 0 lies among the periods of {timeline.name!r}. Does "
+                "it mean never treated, or treated from period 0? Mark the never treated as "
+                "missing or infinite and shift the periods off 0, or give a 0/1 treatment."
+            )
+        if (negative := keys[(keys < 0) & np.isfinite(keys)]).size and periods[0] >= 0:
+            raise node.error(
+                f"{node.label!r} holds {show(negative[0])}, which is no period. Mark the never "
+                "treated as 0, missing or infinite."
+            )
+        keys = np.where(keys == 0, np.inf, keys)
+    position = np.searchsorted(periods, keys)
+    never, later = np.isinf(keys), np.isfinite(keys) & (keys > periods[-1])
+    if later.any() and len(periods) > 1:
+        beyond = np.round((keys[later] - periods[-1]) / (periods[-1] - periods[-2]), 1)
+        position[later] += np.clip(np.ceil(beyond), 1, NEVER // 2).astype(np.intp) - 1
+    after = later & (position - anticipation >= len(periods))
+    if units := int(column.spread(after, False).sum()):
+        ledger.note(f"Counted as never treated: {count(units, noun)} adopting after the end.")
+    between = ~never & ~later & (position > 0) & ~np.isin(keys, periods)
+    if between.any():
+        ledger.note(
+            f"Adoption dates between two periods count from the next: {listing(dates[between], 3)}."
+        )
+    return column.spread(np.where(never | after, NEVER, position), NEVER)

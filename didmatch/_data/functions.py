@@ -1,0 +1,279 @@
+"""The operators and functions that a term may use."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from didmatch._data.columns import Codes, parse_numbers
+from didmatch._errors import listing, show, suggest
+from didmatch._formula.arguments import bind, literal, literals, whole_number
+from didmatch._formula.nodes import Call, Chain, Node, Prefix, is_call
+from didmatch._types import Array, Floats, Rows
+
+if TYPE_CHECKING:
+    from didmatch._data.scope import Scope
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Numbers; or, with `levels`, codes of categories with -1 for missing."""
+
+    name: str
+    values: Array
+    levels: pd.Index | None = None
+
+    def take(self, rows: Rows) -> Variable:
+        """These rows, without the levels that no longer occur."""
+        if self.levels is None:
+            return Variable(self.name, self.values[rows])
+        used = Codes(self.values, self.levels).take(rows)
+        return Variable(self.name, used.codes, used.labels)
+
+
+Evaluated: TypeAlias = "Floats | Codes | list[Variable] | float | str"
+
+LAGS = {"lag": 1, "l": 1, "lead": -1, "f": -1, "diff": 1, "d": 1}
+_ARITHMETIC: dict[str, Any] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "%%": np.mod,
+    "%/%": np.floor_divide,
+}
+COMPARISONS = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+_SAME = "exp expm1 log1p log2 log10 sqrt abs sign floor sin cos tan tanh arcsinh square minimum"
+_ELEMENTWISE: dict[str, np.ufunc] = {
+    **{name: getattr(np, name) for name in [*_SAME.split(), "maximum", "ceil", "power"]},
+    **{"asinh": np.arcsinh, "ceiling": np.ceil, "pmin": np.minimum, "pmax": np.maximum},
+}
+_UNSUPPORTED = {
+    **dict.fromkeys(["sw", "sw0", "csw", "csw0", "mvsw"], "Fit each model, then call etable()."),
+    "offset": "Subtract it from the outcome: I(y - x) ~ ...",
+    "regex": "List the columns.",
+    "bin": "Use i(x, bin = ...) or cut(x, breaks).",
+    "ref": "Use i(x, ref = ...) or factor(x, ref = ...).",
+    "sunab_att": 'Use sunab(), then aggregate("overall").',
+}
+_MISPLACED = {
+    "i": "It is a term of a regression. In a design write factor(x).",
+    "sunab": "It is a term of a regression, on its own.",
+    "cohort": "It needs a design, as in y ~ cohort(g) | unit + time | cs().",
+    "pre": "It is a term of match(), on its own.",
+    **dict.fromkeys(
+        ["match", "cs", "aipw", "aivw", "chain", "wfe"],
+        "A design goes in the third part: y ~ treat | unit + time | match(x).",
+    ),
+}
+
+
+def operate(scope: Scope, node: Prefix | Chain) -> Evaluated:
+    """Arithmetic, comparisons and logic. A missing operand gives a missing result."""
+    if isinstance(node, Prefix):
+        if node.operator == "(":
+            return scope.evaluate(node.operand)
+        if node.operator == "~":
+            raise node.error('Write ! for "not".')
+        values = scope.numbers(node.operand)
+        if node.operator == "!":
+            return _known(values == 0, values)
+        return -values if node.operator == "-" else values
+    first, sign = node.operands[0], node.operators[0]
+    if sign in COMPARISONS or "%in%" in node.operators:
+        if len(node.operands) > 2:
+            raise node.error("Compare two things at a time, joined by &.")
+        return _compare(scope, sign, first, node.operands[1])
+    if sign in (":", "~"):
+        raise node.error(f"{sign!r} has no meaning inside an expression. Use * to multiply.")
+    if sign == "^":
+        powers = map(scope.numbers, reversed(node.operands))
+        return functools.reduce(lambda power, base: base**power, powers)
+    result = scope.numbers(first)
+    for sign, operand in zip(node.operators, node.operands[1:], strict=True):
+        other = scope.numbers(operand)
+        if sign in _ARITHMETIC:
+            result = _ARITHMETIC[sign](result, other)
+        else:
+            join = np.logical_and if sign == "&" else np.logical_or
+            result = _known(join(result, other), result, other)
+    return result
+
+
+def _known(result: Array, *operands: Floats) -> Floats:
+    return np.where(functools.reduce(operator.or_, map(np.isnan, operands)), np.nan, result)
+
+
+def _compare(scope: Scope, sign: str, left: Node, right: Node) -> Floats:
+    if sign == "%in%":
+        column = scope.codes(left)
+        return column.spread(column.labels.isin(literals(right)).astype(np.float64), np.nan)
+    sides = [scope.evaluate(left), scope.evaluate(right)]
+    for at, (text, other) in enumerate([(sides[0], right), (sides[1], left)]):
+        if isinstance(text, str):
+            column = scope.codes(other)
+            dated = column.labels.dtype.kind == "M" or isinstance(column.labels, pd.PeriodIndex)
+            labels = column.labels if dated else column.labels.map(show)
+            try:
+                holds = COMPARISONS[sign](*((labels, text) if at else (text, labels)))
+            except (TypeError, ValueError):
+                raise other.error(f"This cannot be compared with {text!r}.") from None
+            return column.spread(np.asarray(holds, dtype=np.float64), np.nan)
+    a, b = scope.as_numbers(sides[0], left), scope.as_numbers(sides[1], right)
+    return _known(COMPARISONS[sign](a, b), a, b)
+
+
+def call(scope: Scope, node: Call) -> Evaluated:
+    """Apply a function by its R or numpy name."""
+    name = node.function.removeprefix("np.")
+    if name in _FUNCTIONS:
+        return _FUNCTIONS[name](scope, node)
+    if name in _ELEMENTWISE:
+        arguments = bind(node, ["x", "y"][: _ELEMENTWISE[name].nin], _ELEMENTWISE[name].nin)
+        return _ELEMENTWISE[name](*(scope.numbers(arguments[key]) for key in sorted(arguments)))
+    if name in _UNSUPPORTED:
+        raise node.error(f"{name}() is not supported. {_UNSUPPORTED[name]}")
+    if name in _MISPLACED:
+        raise node.error(f"{name}() cannot stand here. {_MISPLACED[name]}")
+    known = [*_FUNCTIONS, *_ELEMENTWISE, "i", "sunab", "cohort", "pre"]
+    raise node.error(f"{node.function}() is not a known function. {suggest(name, known)}")
+
+
+def _identity(scope: Scope, node: Call) -> Evaluated:
+    return scope.evaluate(bind(node, ["x"])["x"])
+
+
+def _as_numeric(scope: Scope, node: Call) -> Evaluated:
+    return scope.numbers(bind(node, ["x"])["x"])
+
+
+def _log(scope: Scope, node: Call) -> Evaluated:
+    arguments = bind(node, ["x", "base"])
+    values = np.log(scope.numbers(arguments["x"]))
+    return values / np.log(scope.numbers(arguments["base"])) if "base" in arguments else values
+
+
+def _round(scope: Scope, node: Call) -> Evaluated:
+    arguments = bind(node, ["x", "digits"])
+    digits = whole_number(arguments["digits"], -15, 15) if "digits" in arguments else 0
+    return np.round(scope.numbers(arguments["x"]), digits)
+
+
+def _ifelse(scope: Scope, node: Call) -> Evaluated:
+    arguments = bind(node, ["test", "yes", "no"], required=3)
+    test, yes, no = (scope.numbers(arguments[key]) for key in ("test", "yes", "no"))
+    return _known(np.where(test != 0, yes, no), test)
+
+
+def _is_missing(scope: Scope, node: Call) -> Evaluated:
+    return (scope.codes(bind(node, ["x"])["x"]).codes < 0).astype(np.float64)
+
+
+def _scale(scope: Scope, node: Call) -> Evaluated:
+    values = scope.numbers(bind(node, ["x"])["x"])
+    finite = _finite(values, node)
+    return (values - finite.mean()) / (finite.std(ddof=1) if node.function == "scale" else 1)
+
+
+def _finite(values: Floats, node: Node, distinct: int = 2) -> Floats:
+    finite = values[np.isfinite(values)]
+    if len(pd.unique(finite)) < distinct:
+        raise node.error(f"This needs at least {distinct} distinct values.")
+    return finite
+
+
+def _factor(scope: Scope, node: Call) -> Evaluated:
+    arguments = bind(node, ["x", "ref"])
+    column = scope.codes(arguments["x"])
+    if "ref" not in arguments:
+        return column
+    (first, *more) = find_levels(column.labels, arguments["ref"])
+    if more:
+        raise arguments["ref"].error("Give one reference level, or use i(x, ref = ...).")
+    order = np.array([first, *(at for at in range(len(column)) if at != first)])
+    return Codes(column.spread(np.argsort(order), -1), column.labels[order])
+
+
+def find_levels(labels: pd.Index, node: Node) -> list[int]:
+    """The positions of the levels that an argument names. At least one must exist."""
+    wanted = {show(value) for value in literals(node)}
+    found = [at for at, label in enumerate(labels) if show(label) in wanted]
+    if not found:
+        raise node.error(f"There is no such level. The levels are {listing(labels, 12)}.")
+    return found
+
+
+def _cut(scope: Scope, node: Call) -> Evaluated:
+    """Intervals closed on the right: a number of equal ones, or between given breaks."""
+    arguments = bind(node, ["x", "breaks"], required=2)
+    values, breaks = scope.numbers(arguments["x"]), arguments["breaks"]
+    if isinstance(literal(breaks), list):
+        edges = parse_numbers(pd.Index(literals(breaks)))
+        if len(edges) < 2 or not (np.diff(edges) > 0).all():
+            raise breaks.error("The breaks must rise, and there must be at least two.")
+    else:
+        finite = _finite(values, node)
+        edges = np.linspace(finite.min(), finite.max(), whole_number(breaks, 2, 10_000) + 1)
+        edges[[0, -1]] += np.array([-1e-3, 1e-3]) * np.ptp(finite)
+        edges[1:-1] += 1e-12 * np.ptp(finite)  # a value on a break stays below it in any units
+    codes = np.searchsorted(edges, values) - 1
+    codes[~np.isfinite(values) | (codes == len(edges) - 1)] = -1
+    labels = [f"({low:.6g}, {high:.6g}]" for low, high in zip(edges, edges[1:], strict=False)]
+    return Codes(codes, pd.Index(labels))
+
+
+def _poly(scope: Scope, node: Call) -> Evaluated:
+    from formulaic.transforms import poly
+
+    arguments = bind(node, ["x", "degree", "raw"], required=2)
+    values, degree = scope.numbers(arguments["x"]), whole_number(arguments["degree"], 1, 20)
+    raw = bool(literal(arguments["raw"])) if "raw" in arguments else False
+    basis = np.repeat(values[:, None], degree, axis=1)
+    basis[np.isfinite(values)] = poly(_finite(values, node, degree + 1), degree, raw=raw)
+    return [Variable(f"{node.label}[{k + 1}]", basis[:, k]) for k in range(degree)]
+
+
+def _lag(scope: Scope, node: Call) -> Evaluated:
+    """Lags, leads and differences within a unit; `l(x, 1:3)` is three variables."""
+    arguments = bind(node, ["x", "k"])
+    inner, grid = arguments["x"], scope.grid(node)
+    steps = literals(arguments["k"]) if "k" in arguments else [1]
+    if not 0 < len(steps) <= 200 or any(type(k) is not int for k in steps):
+        raise arguments["k"].error("Give the number of periods as whole numbers, at most 200.")
+    value, sign = scope.evaluate(inner), LAGS[node.function]
+    if isinstance(value, Codes) and len(steps) == 1 and not is_call(node, "d", "diff"):
+        return Codes(grid.shift(value.codes, sign * steps[0], -1), value.labels)
+    values = scope.as_numbers(value, inner)
+    shifted = [grid.shift(values, sign * k, np.nan) for k in steps]
+    if is_call(node, "d", "diff"):
+        shifted = [values - earlier for earlier in shifted]
+    names = [f"{node.function}({inner.label}, {k})" for k in steps]
+    return shifted[0] if len(steps) == 1 else list(map(Variable, names, shifted))
+
+
+_FUNCTIONS: dict[str, Callable[[Scope, Call], Evaluated]] = {
+    "I": _identity,
+    "log": _log,
+    "round": _round,
+    "cut": _cut,
+    "poly": _poly,
+    "as.numeric": _as_numeric,
+    **dict.fromkeys(["is.na", "isnan"], _is_missing),
+    **dict.fromkeys(["ifelse", "where"], _ifelse),
+    **dict.fromkeys(["scale", "center"], _scale),
+    **dict.fromkeys(["factor", "as.factor", "C", "relevel"], _factor),
+    **dict.fromkeys(LAGS, _lag),
+}

@@ -1,0 +1,61 @@
+"""The record that a fit keeps of what it left out and what the user should know."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from didmatch._errors import DidmatchError, count, listing, warn
+
+
+@dataclass(frozen=True)
+class Drop:
+    """Some rows, units, periods, terms or cells, left out for one reason."""
+
+    what: str
+    reason: str
+    count: int
+    rows: int
+    labels: tuple[Any, ...]
+
+    def __str__(self) -> str:
+        examples = f" ({listing(self.labels, 3)})" if self.labels else ""
+        return f"{count(self.count, self.what)}{examples}: {self.reason}"
+
+
+@dataclass
+class Ledger:
+    """Filled in while a fit runs; read by its Results."""
+
+    drops: list[Drop] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def drop_rows(self, rows: int, reason: str) -> None:
+        if rows:
+            self.drops.append(Drop("row", reason, int(rows), int(rows), ()))
+
+    def drop(self, what: str, labels: Iterable[Any], reason: str, rows: int = 0) -> None:
+        """Record named things, such as units, and how many rows of the data went with them."""
+        if labels := tuple(labels):
+            self.drops.append(Drop(what, reason, len(labels), int(rows), labels))
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def warn(self, text: str) -> None:
+        """A note that is also raised as a warning, once."""
+        if text not in self.notes:
+            self.notes.append(text)
+            warn(text)
+
+    def error(self, message: str) -> DidmatchError:
+        """An error that also says what had been left out, since that is often the cause."""
+        left_out = "".join(f"\n  Left out: {drop}." for drop in self.drops)
+        return DidmatchError(message + left_out)
+
+    def table(self) -> pd.DataFrame:
+        records = [(d.what, d.reason, d.count, d.rows, list(d.labels)) for d in self.drops]
+        frame = pd.DataFrame(records, columns=["what", "reason", "count", "rows", "labels"])
+        return frame.astype({"count": "int64", "rows": "int64"})

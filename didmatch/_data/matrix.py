@@ -1,0 +1,88 @@
+"""Terms to columns. A column is a recipe, built for just the rows that are asked for."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from didmatch._data.functions import Variable
+from didmatch._errors import show
+from didmatch._formula.nodes import Node
+from didmatch._formula.terms import Terms
+from didmatch._types import ALL, Array, Floats, Rows
+
+MAX_COLUMNS = 2_000
+
+
+@dataclass(frozen=True)
+class Column:
+    """A product of numbers and of indicators that codes equal a level."""
+
+    name: str
+    parts: tuple[tuple[Array, int | None], ...]
+
+    def values(self, rows: Rows = ALL) -> Floats:
+        """The column for these rows. It may be a view of the data: do not write to it."""
+        first, *rest = (v[rows] if level is None else v[rows] == level for v, level in self.parts)
+        return math.prod(rest, start=first).astype(np.float64, copy=False)
+
+
+Coded = Mapping[str, Sequence[Variable | Column]]
+"""By the key of each factor: its variables, or ready-made columns as `i()` gives."""
+
+
+def expand(terms: Terms, coded: Coded, intercept: bool) -> list[Column]:
+    """The columns of the terms, without the intercept, coded and named as formulaic does.
+
+    A categorical loses its first level where the rest of its term is already in the model.
+    """
+    spanned = [frozenset[str]()] if intercept else []
+    columns: list[Column] = []
+    for term in terms.terms:
+        keys = frozenset(factor.key for factor in term)
+        choices = [_choices(coded[f.key], keys - {f.key} in spanned, f) for f in term]
+        check_width(len(columns) + math.prod(map(len, choices)), term[-1])
+        for product in itertools.product(*reversed(choices)):
+            name = ":".join(column.name for column in reversed(product))
+            columns.append(Column(name, sum((column.parts for column in product), ())))
+        spanned.append(keys)
+        if len(term) == 1 and getattr(coded[term[0].key][0], "levels", None) is not None:
+            spanned.append(frozenset())
+    return columns
+
+
+def dense(columns: Sequence[Column], n: int) -> Floats:
+    """The columns side by side, each contiguous in memory."""
+    matrix = np.empty((len(columns), n))
+    for at, column in enumerate(columns):
+        matrix[at] = column.values()
+    return matrix.T
+
+
+def _choices(variables: Sequence[Variable | Column], reduced: bool, factor: Node) -> list[Column]:
+    columns = []
+    for v in variables:
+        if isinstance(v, Column):
+            columns.append(v)
+        elif v.levels is None:
+            columns.append(Column(v.name, ((v.values, None),)))
+        else:
+            check_width(len(v.levels), factor)
+            first = int(reduced and len(v.levels) > 1)  # a lone level stays, to be reported
+            mark = "T." if first else ""
+            columns += [
+                Column(f"{v.name}[{mark}{show(v.levels[at])}]", ((v.values, at),))
+                for at in range(first, len(v.levels))
+            ]
+    return columns
+
+
+def check_width(width: int, term: Node) -> None:
+    """Refuse a model that is too wide before any of it is built."""
+    if width > MAX_COLUMNS:
+        raise term.error(
+            f"This term brings the model to {width:,} columns, beyond the limit of "
+            f"{MAX_COLUMNS:,}. An id belongs among the fixed effects, or in exact= for matching."
+        )

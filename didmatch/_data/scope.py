@@ -1,0 +1,203 @@
+"""Evaluating the expressions of a formula on the data. No code of the user's is ever run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from didmatch._data import functions
+from didmatch._data.columns import (
+    Codes,
+    encode,
+    encode_batches,
+    interact,
+    is_number,
+    label_numbers,
+    numbers,
+    parse_numbers,
+)
+from didmatch._data.functions import Evaluated, Variable
+from didmatch._data.grid import Grid
+from didmatch._data.ledger import Ledger
+from didmatch._data.source import Source
+from didmatch._data.timeline import Timeline, read_timeline
+from didmatch._errors import DidmatchError, suggest
+from didmatch._formula.nodes import Call, Chain, Name, Node, Prefix, Value
+from didmatch._formula.parser import parse
+from didmatch._formula.spec import Effect, read_effects
+from didmatch._types import Floats, Ints
+
+_TIME_NAMES = {"t", "time", "period", "date", "year", "quarter", "month", "week", "day", "wave"}
+_FEW_LEVELS = 20  # text that spells this few whole numbers is taken for codes of categories
+
+
+@dataclass
+class Scope:
+    """The data as a formula sees them."""
+
+    source: Source
+    ledger: Ledger
+    panel: tuple[Name, Name] | None = None
+    """The unit and period that lags run along."""
+    _grid: Grid | None = field(default=None, repr=False)
+
+    def name(self, node: Name) -> str:
+        """The column that a name refers to, or an error that offers the nearest."""
+        found = self.source.find(node.name)
+        if found is None:
+            hint = suggest(node.name, self.source.names)
+            if node.name == "." or node.name.startswith(".."):
+                hint = "The dot and fixest's formula macros are not supported: list the columns."
+            raise node.error(f"The data have no column {node.name!r}. {hint}")
+        return found
+
+    def option(self, name: str, text: str | Sequence[str]) -> tuple[Effect, ...]:
+        """The columns that an option such as `cluster="state + year"` names."""
+        items = [text] if isinstance(text, str) else text
+        if not isinstance(items, list | tuple) or not all(isinstance(i, str) for i in items):
+            raise DidmatchError(
+                f'{name} takes the name of a column, as in {name}="w"; found {type(text).__name__}.'
+            )
+        effects: list[Effect] = []
+        for item in items:
+            node: Node = Name(item, 0, len(item), item)
+            if self.source.find(item) is None and any(mark in item for mark in "+~^`"):
+                node = parse(item)
+            if isinstance(node, Prefix) and node.operator == "~":
+                node = node.operand
+            effects += read_effects(node)
+        if not effects or any(effect.slopes for effect in effects):
+            raise DidmatchError(f"{name}={text!r} must name columns.")
+        return tuple(effects)
+
+    def one_column(self, name: str, text: str) -> Name:
+        """The single column that an option such as `weights="w"` names."""
+        first, *more = self.option(name, text)
+        if more or len(first.keys) > 1:
+            raise DidmatchError(f"{name}={text!r} must name one column.")
+        return first.keys[0]
+
+    def codes(self, *keys: Node) -> Codes:
+        """The distinct values of an expression, or the combinations of several."""
+        return interact([self._codes(key) for key in keys])
+
+    def _codes(self, node: Node) -> Codes:
+        if isinstance(node, Name):
+            return encode_batches(self.source.batches(self.name(node)))
+        value = self.evaluate(node)
+        return (
+            value if isinstance(value, Codes) else encode(pd.Series(self.as_numbers(value, node)))
+        )
+
+    def numbers(self, node: Node) -> Floats:
+        """An expression as floats, one for each row."""
+        if isinstance(node, Name):
+            return numbers(self.source.column(self.name(node)))
+        return self.as_numbers(self.evaluate(node), node)
+
+    def as_numbers(self, value: Evaluated, node: Node) -> Floats:
+        if isinstance(value, Codes):
+            return label_numbers(value, node.label)
+        if isinstance(value, list | str):
+            raise node.error("Expected one column of numbers here.")
+        return value if isinstance(value, np.ndarray) else np.full(self.source.nrows, value)
+
+    def is_plain_number(self, node: Node) -> bool:
+        """Whether this is a numeric column as it stands, which can be read in batches."""
+        return isinstance(node, Name) and is_number(next(self.source.batches(self.name(node))))
+
+    def number_batches(self, node: Node) -> Iterator[Floats]:
+        """`numbers` in consecutive pieces, so that a column on disk is never held whole."""
+        if isinstance(node, Name) and self.is_plain_number(node):
+            return map(numbers, self.source.batches(self.name(node)))
+        return iter([self.numbers(node)])
+
+    def variables(self, node: Node) -> list[Variable]:
+        """What a factor of a term stands for: one variable, or several as with `poly()`."""
+        value = self.evaluate(node)
+        if isinstance(value, list):
+            return value
+        if isinstance(value, Codes):
+            return [Variable(node.label, value.codes, value.labels)]
+        self.note_value_labels(node)
+        name = f"I({node.label})" if isinstance(node, Chain) else node.label
+        return [Variable(name, self.as_numbers(value, node))]
+
+    def note_value_labels(self, node: Node) -> None:
+        """Say so when a labelled Stata column with several values enters as a number."""
+        if (
+            isinstance(node, Name)
+            and node.name in self.source.labelled
+            and len(self.codes(node)) > 2
+        ):
+            self.ledger.note(
+                f"{node.name!r} has value labels but enters as a number, as in Stata. For its "
+                f"categories write factor({node.name})."
+            )
+
+    def evaluate(self, node: Node) -> Evaluated:
+        """A constant, floats, categories or a list of variables."""
+        with np.errstate(all="ignore"):  # log(0) and the like are counted where rows are dropped
+            match node:
+                case Name():
+                    return self._column(node)
+                case Value():
+                    constant = np.nan if node.value is None else node.value
+                    return constant if isinstance(constant, str) else float(constant)
+                case Call():
+                    return functions.call(self, node)
+                case Prefix() | Chain():
+                    return functions.operate(self, node)
+        raise node.error("Indexing is not supported in a term.")
+
+    def _column(self, node: Name) -> Floats | Codes:
+        """Numbers, unless the column is categorical or text that is not mostly numbers."""
+        column = self.source.column(self.name(node))
+        if is_number(column):
+            return numbers(column)
+        coded = encode(column)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return coded
+        values = parse_numbers(coded.labels)
+        numeric = ~np.isnan(values)
+        if not numeric.all():
+            mostly = coded.spread(numeric, False).sum() >= 0.8 * (coded.codes >= 0).sum()
+            return label_numbers(coded, node.name) if mostly else coded
+        whole = np.isfinite(values).all() and not (values % 1).any()
+        if not is_number(coded.labels) and whole and 2 < len(coded) <= _FEW_LEVELS:
+            if isinstance(coded.labels[0], str):
+                self.ledger.note(
+                    f"{node.name!r} is text, so it is read as categories. For its numbers "
+                    f"write as.numeric({node.name})."
+                )
+                return coded
+        return coded.spread(values, np.nan)
+
+    def timeline(self, node: Name) -> tuple[Timeline, Ints]:
+        """A column as ordered periods, and each row's position among them."""
+        dtype = next(self.source.batches(self.name(node))).dtype
+        return read_timeline(self.codes(node), node.name, getattr(dtype, "ordered", False))
+
+    @property
+    def looks_swapped(self) -> bool:
+        """Whether the names suggest `time + unit`."""
+        return [node.name.lower() in _TIME_NAMES for node in self.panel or ()] == [True, False]
+
+    def grid(self, user: Node) -> Grid:
+        """The rows by unit and period. `user` is the part of the formula that needs them so."""
+        if self.panel is None:
+            raise user.error(
+                "This needs the unit and the period. Make them the first two fixed effects, in "
+                'that order, or pass panel="unit + time".'
+            )
+        if self._grid is None:
+            unit, time = self.panel
+            self._grid = Grid.build(unit.name, self.codes(unit), *self.timeline(time))
+        return self._grid
+
+    def release(self) -> None:
+        """Free the row positions once nothing more will be read."""
+        self._grid = None

@@ -1,0 +1,28 @@
+"""One module or folder for each design, and the table that finds them."""
+
+import importlib
+
+from didmatch._errors import suggest
+from didmatch._estimators.base import Backend
+from didmatch._formula.nodes import Call
+
+# Design name -> module and attribute. Imported on first use, to keep `import didmatch` quick.
+_DESIGNS = {
+    "match": ("match", "MATCH"),
+    "cs": ("cs", "CS"),
+    "aipw": ("aipw", "AIPW"),
+    "aivw": ("aipw", "AIVW"),
+    "chain": ("chain", "CHAIN"),
+    "wfe": ("wfe", "WFE"),
+}
+
+
+def backend(design: Call | None) -> Backend:
+    """The backend that the third part of a formula names; without one, the regression."""
+    if design is not None and design.function not in _DESIGNS:
+        raise design.error(
+            f"There is no design {design.function!r}. {suggest(design.function, _DESIGNS)}"
+        )
+    module, name = _DESIGNS[design.function] if design else ("regression", "REGRESSION")
+    found: Backend = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    return found

@@ -1,0 +1,125 @@
+"""What every backend is given, and what it gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import pandas as pd
+
+from didmatch._data.ledger import Ledger
+from didmatch._data.sample import Sample
+from didmatch._data.scope import Scope
+from didmatch._errors import DidmatchError, check_choice, check_count
+from didmatch._formula.spec import Formula, PanelColumns, panel_columns
+from didmatch._inference.cells import Cells
+from didmatch._inference.estimates import Estimates
+
+MAX_DRAWS = 100_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `fit`. A default means that the user did not ask."""
+
+    cluster: str | Sequence[str] | None = None
+    vcov: str | None = None
+    weights: str | None = None
+    control: str | None = None
+    base: str | None = None
+    anticipation: int = 0
+    periods: Any = None
+    panel: str | None = None
+    bootstrap: int = 0
+    seed: int | None = None
+    n_jobs: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.control is not None:
+            check_choice("control", self.control, ("never", "notyet"))
+        if self.base is not None:
+            check_choice("base", self.base, ("last", "mean", "varying"))
+        if self.vcov is not None and not isinstance(self.vcov, str):
+            raise DidmatchError(f'vcov takes text such as "hetero", not {self.vcov!r}.')
+        check_count("anticipation", self.anticipation)
+        check_count("bootstrap", self.bootstrap)
+        check_count("seed", 0 if self.seed is None else self.seed)
+        if self.n_jobs not in (None, -1):
+            check_count("n_jobs, unless -1 for all cores,", self.n_jobs, 1)
+        if self.anticipation > MAX_DRAWS:
+            raise DidmatchError(f"anticipation={self.anticipation} leaves no untreated period.")
+        if self.bootstrap and not 50 <= self.bootstrap <= MAX_DRAWS:
+            raise DidmatchError(f"bootstrap takes 50 to {MAX_DRAWS:,} draws; 1000 is usual.")
+
+    def given(self) -> list[str]:
+        """The options that differ from their defaults."""
+        values = [(f.name, getattr(self, f.name), f.default) for f in fields(self)]
+        return [n for n, value, usual in values if (value is not None if usual is None else value)]
+
+
+@dataclass(frozen=True)
+class Request:
+    """One call: its formula, its data and its options."""
+
+    formula: Formula
+    scope: Scope
+    options: Options
+    user: str
+    """What to call the estimator in messages: 'match()'."""
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.scope.ledger
+
+    @property
+    def columns(self) -> PanelColumns:
+        return panel_columns(self.formula, self.user)
+
+    def sample(self) -> Sample:
+        """The data by unit and period."""
+        return Sample(self.scope, self.columns)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Estimates, and what a reader needs to know about them. It has `rows`, `cells` or both."""
+
+    title: str
+    estimator: str
+    """A short name, for the foot of a table or a legend."""
+    errors: str
+    """The kind of standard error, as short."""
+    nobs: int
+    facts: Mapping[str, str]
+    """The lines above the table."""
+    rows: Estimates | None = None
+    cells: Cells | None = None
+    event: Estimates | None = None
+    """The event study of a fit that has no cells."""
+    controls: str = ""
+    effects: tuple[str, ...] = ()
+    is_regression: bool = False
+    remarks: Mapping[str, str] = field(default_factory=dict)
+    """The lines below the table."""
+    statistics: Mapping[str, float] = field(default_factory=dict)
+    tables: Mapping[str, Callable[..., pd.DataFrame]] = field(default_factory=dict)
+    """Built on demand. They must pickle: no lambdas."""
+
+
+@dataclass(frozen=True)
+class Backend:
+    """An estimator: `run(request, design)`, the dataclass of its design, and its options."""
+
+    run: Callable[[Request, Any], Fitted]
+    design: type | None
+    honours: frozenset[str]
+    refusals: Mapping[str, str] = field(default_factory=dict)
+    """Why it refuses an option, where that is not obvious."""
+
+    def check(self, options: Options, user: str) -> None:
+        """Refuse, by name, any option that would otherwise be ignored."""
+        for name in options.given():
+            if name not in self.honours:
+                reason = self.refusals.get(name, f"It takes {', '.join(sorted(self.honours))}.")
+                raise DidmatchError(f"{name}= does not apply to {user}. {reason}")

@@ -1,0 +1,131 @@
+"""A regression's covariance, with fixest's small-sample factors and degrees of freedom."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from didmatch._errors import DidmatchError, count
+from didmatch._estimators.regression.model import Model
+from didmatch._inference import sandwich
+from didmatch._numerics.groups import combine, is_nested
+from didmatch._numerics.linear import clip_negative
+from didmatch._types import Floats
+
+
+@dataclass(frozen=True)
+class Errors:
+    """With n rows, K parameters and G clusters (the fewest, or periods for NW and DK):
+
+    - iid and robust errors scale by n / (n - K), and use t(n - K);
+    - the others scale by (n - 1) / (n - K) x G / (G - 1), and use t(G - 1).
+
+    K counts the fixed effects, except those nested in a cluster.
+    """
+
+    model: Model
+    absorbed: int
+    """The parameters that the fixed effects take."""
+    counted: int
+    """Those of them that K counts."""
+    groups: int | None
+
+    @classmethod
+    def of(cls, model: Model) -> Errors:
+        effects, kind = model.effects, model.vcov.kind
+        levels = [effect for effect in effects if effect.intercept]
+        slopes = sum(effect.size * len(effect.slopes) for effect in effects)
+        absorbed = sum(effect.size - 1 for effect in levels) + bool(levels) + slopes
+        if kind in ("iid", "hetero"):
+            return cls(model, absorbed, absorbed, None)
+        sizes = [len(key) for key in (model.keys if kind == "cluster" else model.keys[-1:])]
+        if min(sizes) < 2:
+            raise DidmatchError(
+                f"These errors need several clusters or periods, but "
+                f"{model.vcov.keys[-1 if kind != 'cluster' else sizes.index(1)].node.label!r} has one value."
+            )
+        nested = [
+            effect.size - 1
+            for effect in levels
+            if kind == "cluster"
+            and any(
+                effect.size >= len(key) and is_nested(effect.codes, effect.size, key.codes)
+                for key in model.keys
+            )
+        ]
+        return cls(model, absorbed, absorbed - sum(nested), min(sizes))
+
+    def df(self, k: int) -> int:
+        return self.model.n - k - self.absorbed if self.groups is None else self.groups - 1
+
+    def covariance(self, bread: Floats, regressors: sandwich.Columns, residuals: Floats) -> Floats:
+        """The sandwich, for regressors from which the fixed effects have been removed."""
+        model, n = self.model, self.model.n
+        free = n - len(bread) - self.counted
+        if n - len(bread) - self.absorbed <= 0 and (free <= 0 or np.abs(residuals).max() < 1e-9):
+            raise DidmatchError(
+                f"{count(n, 'row')} leave no degrees of freedom for "
+                f"{count(len(bread) + self.absorbed, 'parameter')}. Fit a smaller model."
+            )
+        weighted = residuals if model.weights is None else residuals * model.weights
+        if model.vcov.kind == "iid":
+            return bread * (weighted @ residuals) / free
+        scores = [lambda rows, x=x: x(rows) * weighted[rows] for x in regressors]
+        if self.groups is None:
+            return bread @ sandwich.cross_product(scores, n) @ bread * n / free
+        factor = (n - 1) / free * self.groups / (self.groups - 1)
+        covariance = bread @ self._meat(scores) @ bread * factor
+        if model.vcov.kind == "cluster" and len(model.keys) > 1:
+            unfixed, covariance = covariance, clip_negative(covariance)
+            if unfixed is not covariance:
+                model.request.ledger.warn(
+                    "The multiway covariance had negative eigenvalues, which were set to zero."
+                )
+        return covariance
+
+    def _meat(self, scores: sandwich.Columns) -> Floats:
+        model = self.model
+        if model.timeline is None:
+            return sandwich.clustered(scores, [(key.codes, len(key)) for key in model.keys])
+        period = model.keys[-1]
+        steps = model.timeline.steps[model.timeline.labels.get_indexer(period.labels)]
+        if model.vcov.kind == "DK":
+            return sandwich.driscoll_kraay(scores, period.codes, steps, self.lags)
+        if combine([(key.codes, len(key)) for key in model.keys])[1] < model.n:
+            raise DidmatchError(
+                "Newey-West errors need one row for each unit and period, but "
+                f"{self._names} has duplicates. Use DK() or cluster= instead."
+            )
+        unit = model.keys[0].codes if len(model.keys) == 2 else np.zeros(model.n, dtype=np.intp)
+        return sandwich.newey_west(scores, unit, steps[period.codes], self.lags)
+
+    @property
+    def lags(self) -> int:
+        given = self.model.vcov.lags
+        return int(len(self.model.keys[-1]) ** 0.25) if given is None else given
+
+    @property
+    def _names(self) -> str:
+        return " + ".join("^".join(k.name for k in key.keys) for key in self.model.vcov.keys)
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        return {"clusters": self.groups} if self.groups and self.model.timeline is None else {}
+
+    @property
+    def short(self) -> str:
+        kind = self.model.vcov.kind
+        if self.model.vcov.is_serial:
+            return f"{kind}({self.lags})"
+        return {"iid": "iid", "hetero": "robust"}.get(kind, f"by {self._names}")
+
+    @property
+    def long(self) -> str:
+        kind = self.model.vcov.kind
+        if self.model.vcov.is_serial:
+            name = "Newey-West" if kind == "NW" else "Driscoll-Kraay"
+            return f"{name}, {count(self.lags, 'lag')}, on {self._names}"
+        sizes = " and ".join(f"{len(key):,}" for key in self.model.keys)
+        known = {"iid": "iid", "hetero": "robust to heteroskedasticity (HC1)"}
+        return known.get(kind, f"clustered by {self._names} ({sizes} clusters)")

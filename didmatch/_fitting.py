@@ -1,0 +1,87 @@
+"""The front door: parse, read, dispatch, wrap."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+from didmatch._estimators import backend
+from didmatch._estimators.base import Options
+from didmatch._formula.arguments import read_options
+from didmatch._formula.spec import panel_columns, read_formula
+from didmatch._request import open_request
+from didmatch._results import Results
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    cluster: str | Sequence[str] | None = None,
+    vcov: str | None = None,
+    weights: str | None = None,
+    control: Literal["never", "notyet"] | None = None,
+    base: Literal["last", "mean", "varying"] | None = None,
+    anticipation: int = 0,
+    periods: Iterable[Any] | None = None,
+    panel: str | None = None,
+    bootstrap: int = 0,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+) -> Results:
+    """Estimate the model that a formula describes.
+
+    Parameters
+    ----------
+    formula
+        ``outcome ~ terms | fixed effects | design``. Without a design it is a regression. The
+        designs are ``match()``, ``cs()``, ``aipw()``, ``aivw()``, ``chain()`` and ``wfe()``.
+    data
+        A pandas, Polars, Arrow or DuckDB table with one row per unit and period, or a file's path.
+    cluster
+        A column, or for regressions ``"state + year"``. By default the unit, or a regression's
+        first fixed effect.
+    vcov
+        Regressions: ``"iid"``, ``"hetero"``, ``"NW(2) ~ unit + time"`` or ``"DK(2) ~ time"``.
+        ``match()``: ``"naive"``, the error that ignores the matching.
+    weights
+        A column of sampling weights.
+    control
+        Compare with the ``"never"`` treated, or with all ``"notyet"`` treated.
+    base
+        Compare with the ``"last"`` period before adoption, or the ``"mean"`` of all before it;
+        ``"varying"`` is ``"last"`` with each placebo against the period before it.
+    anticipation
+        The number of periods by which effects may precede adoption.
+    periods
+        Use only these periods. Adoption dates still come from all the data.
+    panel
+        Regressions: the ``"unit + time"`` that lags run along, if not the first two fixed effects.
+    bootstrap
+        The number of multiplier bootstrap draws; 0 gives analytic errors.
+    seed
+        Seeds the bootstrap and the simultaneous bands. Without it they use 0.
+    n_jobs
+        Workers for cohorts and bootstrap draws, through joblib. Results do not depend on it.
+
+    Each estimator honours an option or refuses it by name.
+
+    Examples
+    --------
+    >>> import didmatch as dm
+    >>> df = dm.simulate.staggered(seed=1)
+    >>> result = dm.fit("y ~ treat | unit + time | match(x1 + x2)", df)
+    >>> result.aggregate("event").coef().index.tolist()
+    [-4, -3, -2, 0, 1, 2, 3]
+    """
+    parsed = read_formula(formula)
+    options = Options(
+        cluster, vcov, weights, control, base, anticipation, periods, panel, bootstrap, seed, n_jobs
+    )
+    estimator = backend(parsed.design)
+    user, design = "a regression", None
+    if parsed.design is not None and estimator.design is not None:
+        user = f"{parsed.design.function}()"
+        panel_columns(parsed, user)
+        design = read_options(parsed.design, estimator.design)
+    estimator.check(options, user)
+    request = open_request(parsed, data, options, user)
+    return Results._of(estimator.run(request, design), request)

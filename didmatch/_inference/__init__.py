@@ -1,0 +1,1 @@
+"""Estimates with their covariance: sandwiches, aggregation, bands and tests."""
