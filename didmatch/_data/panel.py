@@ -87,9 +87,15 @@ class Panel:
         columns = expand(terms, self.read(terms, period), intercept=True)
         return [column.name for column in columns], dense(columns, len(self.units))
 
-    def cell(self, cohort: int, period: int) -> str:
-        """'(2004, 2006)'."""
-        return show((self.cohorts[cohort], self.periods[period]))
+    def independent(self, rows: slice | Ints) -> int:
+        """How many independent draws these units are: themselves, or their clusters."""
+        if self.clusters is None:
+            return len(self.group[rows])
+        return int(np.count_nonzero(np.bincount(self.clusters.codes[rows])))
+
+    def cell(self, cohort: int, period: int) -> tuple[Any, Any]:
+        """A cell under the user's labels."""
+        return self.cohorts[[cohort]].tolist()[0], self.periods[[period]].tolist()[0]
 
 
 def read_panel(

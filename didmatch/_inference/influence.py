@@ -1,5 +1,7 @@
 """From each unit's influence on the estimates to their covariance and multiplier bootstrap."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -27,6 +29,20 @@ class Part:
     columns: Ints
     groups: Sequence[int]
     values: Callable[[int, slice], Floats]
+
+    @classmethod
+    def of_units(cls, columns: Ints, groups: Sequence[int], units: Ints, values: Floats) -> Part:
+        """From units x estimates for some units, in order. The rest have no influence."""
+
+        def spread_out(_: int, rows: slice) -> Floats:
+            inside = slice(*np.searchsorted(units, [rows.start, rows.stop]))
+            if inside.stop - inside.start == rows.stop - rows.start:
+                return values[inside].T
+            block = np.zeros((rows.stop - rows.start, len(columns)))
+            block[units[inside] - rows.start] = values[inside]
+            return block.T
+
+        return cls(columns, groups, spread_out)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,44 @@
+"""The common practice: one two-way regression on all the treated and their weighted matches."""
+
+import numpy as np
+import pandas as pd
+
+from didmatch._errors import DidmatchError
+from didmatch._estimators.grouptime import Plan
+from didmatch._inference.estimates import Estimates, Spread
+from didmatch._types import Floats
+
+WARNING = (
+    "pooled=True is the common practice, shown for comparison. With several cohorts it is biased, "
+    "since it compares cohorts that were never matched to each other, and its error ignores the "
+    "matching (Liu and Vazquez-Bare 2026). See decompose()."
+)
+
+
+def pooled_regression(plan: Plan, weights: Floats) -> tuple[Estimates, int]:
+    """The estimate with fixest's clustered error, and the number of clusters.
+
+    The panel is balanced and the weights are per unit, so double demeaning is exact.
+    """
+    panel, used = plan.panel, np.flatnonzero(weights)
+    w, periods = weights[used], len(panel.periods)
+
+    def within(values: Floats) -> Floats:
+        values = values - values.mean(axis=1, keepdims=True)
+        return values - w @ values / w.sum()
+
+    d = within((np.arange(periods) >= panel.onset[panel.group[used], None]) * 1.0)
+    y = within(panel.y[used])
+    bread = w @ (d * d).sum(axis=1)
+    estimate = w @ (d * y).sum(axis=1) / bread
+    scores = w * (d * (y - estimate * d)).sum(axis=1) / bread
+    if panel.clusters is not None:
+        scores = np.bincount(panel.clusters.take(used).codes, scores)
+    n, clusters = y.size, len(scores)
+    if clusters < 2:
+        raise DidmatchError("The matched sample lies in one cluster; clustering needs several.")
+    variance = scores @ scores * (n - 1) / (n - 1 - periods) * clusters / (clusters - 1)
+    index = pd.Index([plan.request.columns.term], name="term")
+    return Estimates(
+        index, np.array([estimate]), Spread(np.array([[variance]])), clusters - 1, "overall"
+    ), clusters

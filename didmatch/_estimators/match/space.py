@@ -1,0 +1,143 @@
+"""Where units lie for the purpose of matching. Units that are identical share one site.
+
+With discrete covariates a matched set can hold 100,000 controls, so everything downstream works
+on sites and never lists pairs of units.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didmatch._data.columns import encode
+from didmatch._data.panel import Panel
+from didmatch._estimators.match.design import Match
+from didmatch._numerics import neighbours
+from didmatch._numerics.groups import combine, distinct_rows, ranges
+from didmatch._numerics.neighbours import Edges
+from didmatch._types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Sites:
+    """A partition of the units. Like them, the sites of one group are consecutive."""
+
+    of_unit: Ints
+    counts: Ints
+    mass: Floats
+    """The sum of the sampling weights at each site."""
+    bounds: Ints
+    _starts: Ints
+    _units: Ints
+
+    @classmethod
+    def of(cls, codes: Ints, panel: Panel) -> Sites:
+        """From codes numbered in order of first appearance."""
+        n, size = len(codes), int(codes.max()) + 1
+        bounds = np.append(codes[panel.bounds[:-1]], size)
+        if size == n:
+            return cls(codes, np.broadcast_to(1, n), panel.weights, bounds, codes, codes)
+        counts, units = (
+            np.bincount(codes),
+            np.argsort(codes.astype(np.min_scalar_type(size)), kind="stable"),
+        )
+        return cls(
+            codes,
+            counts,
+            np.bincount(codes, panel.weights),
+            bounds,
+            np.cumsum(counts) - counts,
+            units,
+        )
+
+    def of_group(self, group: int) -> slice:
+        return slice(int(self.bounds[group]), int(self.bounds[group + 1]))
+
+    def first(self, sites: slice | Ints) -> Ints:
+        """One unit at each of these sites."""
+        return self._units[self._starts[sites]]
+
+    def members(self, sites: Ints) -> tuple[Ints, Ints]:
+        """Every unit at these sites, and the position in `sites` that each came from."""
+        if len(self.counts) == len(self.of_unit):
+            return sites, np.arange(len(sites))
+        counts = self.counts[sites]
+        return self._units[ranges(self._starts[sites], counts)], np.repeat(
+            np.arange(len(sites)), counts
+        )
+
+
+@dataclass(frozen=True)
+class Space:
+    """Covariates as read for one cohort, and coordinates in which distance is Euclidean.
+
+    Exact strata are one more coordinate, in steps longer than any other distance.
+    """
+
+    names: list[str]
+    x: Floats
+    sites: Sites
+    strata: Ints | None
+    """Of each unit."""
+    points: Floats
+    """Of each site."""
+    extent: float
+    """No two sites of one stratum are farther apart."""
+    workers: int
+    _trees: dict[int, Any] = field(default_factory=dict)
+
+    @classmethod
+    def build(cls, panel: Panel, design: Match, period: int, shared: bool, workers: int) -> Space:
+        """The metric comes from all units if `shared`, else from those untreated in `period`."""
+        names, x = _covariates(panel, design, period)
+        strata = _strata(panel, design, period)
+        keys = [*x.T, *([] if strata is None else [strata]), panel.group]
+        sites = Sites.of(distinct_rows(keys, len(x))[0], panel)
+        sample = slice(0 if shared else int(panel.bounds[(panel.clean <= period).sum()]), None)
+        decorrelate = design.distance != "scaled"
+        centre, matrix = neighbours.whitening(x[sample], panel.weights[sample], decorrelate)
+        distinct = x if len(sites.counts) == len(x) else x[sites.first(slice(None))]
+        points = distinct if design.distance == "euclidean" else (distinct - centre) @ matrix
+        return cls(names, x, sites, strata, points, 0.0, workers).at(points)
+
+    def at(self, points: Floats) -> Space:
+        """The same sites at other coordinates, such as their propensity scores."""
+        points = points if points.shape[1] else np.zeros((len(points), 1))
+        extent = float(points.max() - points.min()) * points.shape[1] ** 0.5 * 1.001 or 1.0
+        if self.strata is not None:
+            stratum = self.strata[self.sites.first(slice(None))]
+            points = np.column_stack([points, stratum * (3 * extent)])
+        return replace(self, points=np.ascontiguousarray(points), extent=extent, _trees={})
+
+    def tree(self, group: int) -> Any:
+        if group not in self._trees:
+            self._trees[group] = neighbours.tree(self.points[self.sites.of_group(group)])
+        return self._trees[group]
+
+    def nearest(self, sites: slice | Ints, group: int, m: int, radius: float) -> Edges:
+        """From positions in `sites` to the nearest sites of a group, ties kept."""
+        own = self.sites.of_group(group)
+        search, counts = self.tree(group), self.sites.counts[own]
+        edges = neighbours.nearest(search, counts, self.points[sites], m, radius, self.workers)
+        return edges._replace(column=edges.column + own.start)
+
+
+def _covariates(panel: Panel, design: Match, period: int) -> tuple[list[str], Floats]:
+    names, x = panel.covariates(design.covariates, period)
+    past = {}
+    for node, k in design.histories:
+        variable, *more = panel.variables[node.key]
+        if more or variable.levels is not None or variable.values.ndim == 1:
+            raise node.error("pre() takes one number that changes over time, such as the outcome.")
+        for back in range(k or period + 1):
+            past[f"pre({node.label})[{back + 1}]"] = variable.values[:, period - back]
+    return [*names, *past], np.vstack([x.T, *past.values()]).T if past else x
+
+
+def _strata(panel: Panel, design: Match, period: int) -> Ints | None:
+    variables = [v for found in panel.read(design.exact, period).values() for v in found]
+    columns = [encode(pd.Series(variable.values)) for variable in variables]
+    return combine([(column.codes, len(column)) for column in columns])[0] if columns else None

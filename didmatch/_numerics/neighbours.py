@@ -1,0 +1,108 @@
+"""Nearest neighbours with every tie kept, among points that each stand for several units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from didmatch._numerics.groups import blocks
+from didmatch._types import Array, Floats, Ints
+
+TIE = 5e-10  # relative, on distance: 1e-9 on its square
+_NOISE = 1e-13  # absolute, on distance, for points that differ by rounding alone
+_BLOCK_ENTRIES = 1 << 21
+
+
+class Edges(NamedTuple):
+    """Pairs of a query and a point, sorted by query and then by distance."""
+
+    row: Ints
+    column: Ints
+    distance: Floats
+
+    def take(self, which: Array) -> Edges:
+        return Edges(self.row[which], self.column[which], self.distance[which])
+
+    @staticmethod
+    def join(parts: Sequence[Edges]) -> Edges:
+        if len(parts) == 1:
+            return parts[0]
+        edges = Edges(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+        return edges.take(np.lexsort((edges.distance, edges.row)))
+
+
+def tree(points: Floats) -> Any:
+    """A k-d tree, with the settings that build and search fastest here."""
+    from scipy.spatial import cKDTree
+
+    return cKDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
+
+
+def reach(distance: Any) -> Any:
+    """The farthest that still ties with this distance."""
+    return distance * (1 + TIE) + _NOISE
+
+
+def nearest(
+    points: Any, counts: Ints, queries: Floats, m: int, radius: float = np.inf, workers: int = 1
+) -> Edges:
+    """For each query, every point within `radius` that is no farther than its m-th nearest unit.
+
+    `points` is a tree and `counts` the units at each point. A query whose last neighbour still
+    ties is asked again for more.
+    """
+    found, pending, k = [], np.arange(len(queries)), m + 1
+    padded = np.append(counts, 0)
+    while len(pending):
+        k, again = min(k, points.n), []
+        for part in blocks(len(pending), max(1, _BLOCK_ENTRIES // k)):
+            rows = pending[part]
+            threads = workers if len(rows) > 1_000 else 1
+            distance, column = (
+                answer.reshape(len(rows), k)
+                for answer in points.query(queries[rows], k, 0, 2, reach(radius), threads)
+            )
+            short = (np.cumsum(padded[column[:, :m]], axis=1) < m).sum(axis=1)
+            limit = reach(distance[np.arange(len(rows)), np.minimum(short, k - 1)])
+            within = (distance <= limit[:, None]) & (column < points.n)
+            more = within[:, -1] & (k < points.n)
+            within[more] = False
+            found.append(Edges(rows[np.nonzero(within)[0]], column[within], distance[within]))
+            again.append(rows[more])
+        pending, k = np.concatenate(again), 4 * k
+    edges = Edges(*(np.concatenate(field) for field in zip(*found, strict=True)))
+    return edges if len(found) == 1 else edges.take(np.argsort(edges.row, kind="stable"))
+
+
+def keep_nearest(edges: Edges, counts: Ints, m: int) -> Edges:
+    """The same rule as `nearest`, applied to candidates gathered from several trees."""
+    if len(edges.row) == 0:
+        return edges
+    first = np.diff(edges.row, prepend=-1) > 0
+    query, units = np.cumsum(first) - 1, counts[edges.column]
+    before = np.cumsum(units) - units
+    needed = before - before[first][query] < m
+    limit = np.maximum.reduceat(edges.distance * needed, np.flatnonzero(first))
+    return edges.take(edges.distance <= reach(limit)[query])
+
+
+def whitening(x: Floats, weights: Floats, decorrelate: bool) -> tuple[Floats, Floats]:
+    """A centre and a matrix after which Euclidean distance is Mahalanobis, or scaled.
+
+    Columns are standardised first, so their units cannot matter. Null directions are dropped.
+    """
+    total, n = weights.sum(), len(x)
+    centre, covariance = weights @ x / total, np.zeros((x.shape[1], x.shape[1]))
+    for rows in blocks(n):
+        centred = x[rows] - centre
+        covariance += centred.T @ (centred * weights[rows, None])
+    covariance *= n / max(n - 1, 1) / total
+    varies = np.flatnonzero(x.min(axis=0) < x.max(axis=0))
+    scale = np.eye(x.shape[1])[:, varies] / np.sqrt(np.diag(covariance)[varies])
+    if not decorrelate or len(varies) == 0:
+        return centre, scale
+    values, vectors = np.linalg.eigh(scale.T @ covariance @ scale)
+    kept = values > 1e-10 * values[-1]
+    return centre, scale @ vectors[:, kept] / np.sqrt(values[kept])
