@@ -68,6 +68,10 @@ class Panel:
         """The positions of all members of these groups."""
         return np.concatenate([np.arange(*self.bounds[g : g + 2]) for g in groups])
 
+    def gather(self, values: Floats, groups: Iterable[int]) -> Floats:
+        """The entries of these groups, from an array whose last axis is the units."""
+        return np.concatenate([values[..., self.members(g)] for g in groups], axis=-1)
+
     def varies(self, terms: Terms) -> bool:
         """Whether any of these covariates changes over time."""
         return any(v.values.ndim == 2 for f in terms.factors for v in self.variables[f.key])
@@ -82,10 +86,13 @@ class Panel:
             for factor in terms.factors
         }
 
-    def covariates(self, terms: Terms, period: int = 0) -> tuple[list[str], Floats]:
-        """Names and units x covariates in one period, without the intercept."""
-        columns = expand(terms, self.read(terms, period), intercept=True)
-        return [column.name for column in columns], dense(columns, len(self.units))
+    def names(self, terms: Terms) -> list[str]:
+        """The names of the columns of `covariates`."""
+        return [column.name for column in expand(terms, self.read(terms, 0), intercept=True)]
+
+    def covariates(self, terms: Terms, period: int = 0) -> Floats:
+        """Units x covariates in one period, without the intercept."""
+        return dense(expand(terms, self.read(terms, period), intercept=True), len(self.units))
 
     def independent(self, rows: slice | Ints) -> int:
         """How many independent draws these units are: themselves, or their clusters."""

@@ -72,6 +72,10 @@ class Layout:
         before = periods <= against if self.base == "mean" else periods == against
         return (periods == self.period[cells]) - before / before.sum(axis=0)
 
+    def increments(self, cells: Ints) -> Floats:
+        """Steps x cells: how much of each change from one period to the next a cell holds."""
+        return np.round(-np.cumsum(self.contrasts(cells), axis=0)[:-1], 14)
+
     def pool(self, cohort: int, through: int) -> tuple[int, ...]:
         """The groups that may serve as this cohort's controls up to a period."""
         if self.control == "never":
@@ -158,12 +162,17 @@ class Plan:
             panel.clusters, options.bootstrap, options.seed or 0, options.n_jobs
         )
 
+    def combine(self, spread: Spread, matrix: Floats) -> Spread:
+        """From the spread of some pieces to that of cells = matrix @ pieces, keeping the sizes."""
+        cohorts = len(self.panel.cohorts)
+        jacobian = np.zeros((len(matrix) + cohorts, matrix.shape[1] + cohorts))
+        jacobian[:-cohorts, :-cohorts], jacobian[-cohorts:, -cohorts:] = matrix, np.eye(cohorts)
+        return spread.transform(jacobian)
+
     def cells(self, values: Floats, spread: Spread, controls: Ints) -> Cells:
         """Assemble the cells, and report on them."""
         layout, panel, ledger = self.layout, self.panel, self.request.ledger
         self.report()
-        if not np.isfinite(values[layout.is_treated]).any():
-            raise ledger.error("There is no usable comparison: no treated cell can be estimated.")
         members = [
             rows[self.used[rows]] for rows in (panel.rows([g]) for g in range(len(panel.cohorts)))
         ]

@@ -68,9 +68,10 @@ class Propensity:
     def score(self, design: Floats) -> Floats:
         return expit(self.fit.coefficients @ design)
 
-    def correction(self, design: Floats, gap: Floats, derivative: Floats) -> Floats:
-        """Estimates x units: their influence through the logit's coefficients.
 
-        `gap` is weight x (treated - score), and `derivative` is coefficients x estimates.
-        """
-        return (derivative.T @ self.fit.inverse) @ (design * gap)
+def through_logit(fit: Logit, design: Floats, gap: Floats, derivative: Floats) -> Floats:
+    """Estimates x units: their influence by way of a logit's coefficients.
+
+    `gap` is weight x (event - probability), and `derivative` is coefficients x estimates.
+    """
+    return (derivative.T @ fit.inverse) @ (design * gap)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -27,11 +27,11 @@ class Part:
     """
 
     columns: Ints
-    groups: Sequence[int]
+    groups: Collection[int]
     values: Callable[[int, slice], Floats]
 
     @classmethod
-    def of_units(cls, columns: Ints, groups: Sequence[int], units: Ints, values: Floats) -> Part:
+    def of_units(cls, columns: Ints, groups: Collection[int], units: Ints, values: Floats) -> Part:
         """From units x estimates for some units, in order. The rest have no influence."""
 
         def spread_out(_: int, rows: slice) -> Floats:
@@ -43,6 +43,15 @@ class Part:
             return block.T
 
         return cls(columns, groups, spread_out)
+
+    @classmethod
+    def of_groups(cls, columns: Ints, groups: Sequence[int], bounds: Ints, values: Floats) -> Part:
+        """From estimates x units, for all the units of these groups laid end to end."""
+        sizes = np.diff(bounds)[list(groups)]
+        shift = dict(zip(groups, np.cumsum(sizes) - sizes - bounds[list(groups)], strict=True))
+        return cls(
+            columns, shift, lambda g, rows: values[:, rows.start + shift[g] : rows.stop + shift[g]]
+        )
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,13 @@ def inverse(gram: Floats) -> Floats:
     return np.linalg.inv(gram * np.outer(scale, scale)) * np.outer(scale, scale)
 
 
+def reduced_inverse(gram: Floats) -> tuple[Floats, Ints]:
+    """An inverse with zeros for the redundant columns, and which those are."""
+    kept, full = independent(gram), np.zeros(gram.shape)
+    full[np.ix_(kept, kept)] = inverse(gram[np.ix_(kept, kept)])
+    return full, np.setdiff1d(np.arange(len(gram)), kept)
+
+
 def pseudo_inverse(gram: Floats, tolerance: float = COLLINEAR) -> tuple[Floats, int]:
     """The minimum-norm inverse of a symmetric matrix, and its rank."""
     values, vectors = np.linalg.eigh(gram)

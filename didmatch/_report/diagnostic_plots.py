@@ -26,7 +26,7 @@ class Plottable(pd.DataFrame):
     @classmethod
     def of(cls, frame: pd.DataFrame, draw: Callable[[pd.DataFrame, Any], Axes]) -> Plottable:
         table = cls(frame)
-        table._draw = draw
+        table._draw, table.attrs = draw, frame.attrs
         return table
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
@@ -67,7 +67,8 @@ def weights(table: pd.DataFrame, ax: Axes | None) -> Axes:
         legend(ax)
         return ax
     unit, units = pd.factorize(table.unit)
-    period, periods = table.time.cat.codes.to_numpy(), table.time.cat.categories
+    periods = pd.Index(table.attrs["periods"])
+    period = periods.get_indexer(table.time)
     state = np.full((len(units), len(periods)), 3, dtype=np.int8)
     state[unit, period] = np.select([table.weight < 0, table.weight > 0], [0, 1], 2)
     shades = [

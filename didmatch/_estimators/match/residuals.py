@@ -13,6 +13,7 @@ import numpy as np
 from didmatch._data.panel import Panel
 from didmatch._estimators.match.effects import Comparison, regress
 from didmatch._estimators.match.search import score_design
+from didmatch._estimators.propensity import through_logit
 from didmatch._inference.influence import Part
 from didmatch._numerics.groups import group_sums
 from didmatch._types import Floats, Ints
@@ -67,16 +68,12 @@ def estimated_score(panel: Panel, comparison: Comparison) -> list[Part]:
     matched -= comparison.usage @ matched
     derivative = -(matched[:, cells:].T * comparison.usage) @ matched[:, :cells]
     gap = weights * ((np.arange(len(units)) < treated) - propensity.score(design))
-    influence = propensity.correction(design, gap, derivative)
-    starts = {
-        g: position[panel.bounds[g]] - panel.bounds[g] for g in (matching.cohort, *matching.pool)
-    }
-
-    def through_logit(group: int, rows: slice) -> Floats:
-        return influence[:, rows.start + starts[group] : rows.stop + starts[group]]
-
+    influence = through_logit(propensity.fit, design, gap, derivative)
     sides = _sides(panel, comparison, lambda rows: smoothed(rows)[:, :cells], True)
-    return [*sides, Part(matching.cells, list(starts), through_logit)]
+    return [
+        *sides,
+        Part.of_groups(matching.cells, [matching.cohort, *matching.pool], panel.bounds, influence),
+    ]
 
 
 def _spline(index: Floats, treated: int) -> Floats:

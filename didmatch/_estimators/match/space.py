@@ -126,7 +126,7 @@ class Space:
 
 
 def _covariates(panel: Panel, design: Match, period: int) -> tuple[list[str], Floats]:
-    names, x = panel.covariates(design.covariates, period)
+    names, x = panel.names(design.covariates), panel.covariates(design.covariates, period)
     past = {}
     for node, k in design.histories:
         variable, *more = panel.variables[node.key]

@@ -1,0 +1,106 @@
+"""A panel taken as it comes: any pattern of treatment, and any pattern of holes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didmatch._data.adoption import read_status
+from didmatch._data.columns import Codes
+from didmatch._data.functions import Variable
+from didmatch._data.matrix import Column, expand
+from didmatch._data.sample import Sample, each_unit
+from didmatch._errors import DidmatchError, count, show
+from didmatch._formula.terms import Terms
+from didmatch._types import Array, Floats, Mask
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Arrays of units x periods. `y` is centred, and zero where `present` is false."""
+
+    unit: str
+    time: str
+    units: pd.Index
+    periods: pd.Index
+    y: Floats
+    present: Mask
+    treated: Mask
+    untreated: Mask
+    columns: list[Column]
+    weights: Floats
+    cluster: str | None
+    clusters: Codes | None
+    nobs: int
+
+    @classmethod
+    def read(
+        cls,
+        sample: Sample,
+        terms: Terms | None = None,
+        *,
+        weights: str | None = None,
+        cluster: str | Sequence[str] | None = None,
+        periods: Any = None,
+    ) -> Observed:
+        """Drop the rows with anything missing, and no others."""
+        grid, status, terms = sample.grid, read_status(sample), terms or Terms()
+        sample.keep_periods(periods)
+        outcome = sample.numbers(sample.columns.outcome)
+        variables = {factor.key: sample.variables(factor) for factor in terms.factors}
+        weighting, clustering = sample.weights(weights), sample.clusters(cluster)
+        sample.drop_flawed_cells([outcome, *(v for found in variables.values() for v in found)])
+        sample.drop_cells(status < 0, f"missing {sample.columns.treatment.label}")
+        sample.drop_flawed_cells([*weighting, *clustering])
+        unit_weights = sample.unit_weights(weighting)
+        units = np.flatnonzero(each_unit(sample.rows))
+        if len(units) == 0:
+            raise sample.ledger.error("No row is left to fit.")
+
+        def cut(values: Array) -> Array:
+            values = values if values.ndim == 2 else np.broadcast_to(values[:, None], grid.shape)
+            values = values if len(units) == len(values) else values[units]
+            return values if sample.periods.all() else values[:, sample.periods]
+
+        present = cut(sample.rows)
+
+        def kept(variable: Variable) -> Variable:
+            if variable.levels is None:
+                return replace(variable, values=cut(variable.values))
+            return replace(variable, values=np.where(present, cut(variable.values), -1)).take(
+                slice(None)
+            )
+
+        y = np.where(present, cut(outcome.values), 0)
+        np.subtract(y, y.sum() / sample.nobs, out=y, where=present)
+        coded = {key: [kept(v) for v in found] for key, found in variables.items()}
+        return cls(
+            grid.unit,
+            grid.timeline.name,
+            grid.units[units],
+            grid.timeline.labels[sample.periods],
+            y,
+            present,
+            present & (cut(status) == 1),
+            present & (cut(status) == 0),
+            expand(terms, coded, intercept=True),
+            unit_weights[units],
+            clustering[0].name if clustering else None,
+            sample.unit_clusters(clustering, units),
+            sample.nobs,
+        )
+
+    def require_balance(self, user: str) -> None:
+        """For identities that hold only in a balanced panel."""
+        if not self.present.all():
+            unit, period = np.argwhere(~self.present)[0]
+            raise DidmatchError(
+                f"{user} is exact only in a balanced panel, but {self.unit} "
+                f"{show(self.units[unit])} has no usable row in {self.time} "
+                f"{show(self.periods[period])} ({count((~self.present).sum(), 'gap')} in all). "
+                "Keep only the complete units."
+            )
