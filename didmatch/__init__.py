@@ -3,11 +3,30 @@
 The names in `__all__` are the public interface. Modules that start with an underscore are private.
 """
 
+from didmatch import simulate
 from didmatch._comparing import etable, plot
+from didmatch._diagnostics.advice import should_match
+from didmatch._diagnostics.advice.theory import matching_bias
+from didmatch._diagnostics.decompose import decompose
+from didmatch._diagnostics.mismatches import mismatches
+from didmatch._diagnostics.panelview import panelview
 from didmatch._errors import DidmatchError, DidmatchWarning
 from didmatch._fitting import fit
 from didmatch._results import Results
 
 __version__ = "0.1.0"
 
-__all__ = ["DidmatchError", "DidmatchWarning", "Results", "etable", "fit", "plot"]
+__all__ = [
+    "DidmatchError",
+    "DidmatchWarning",
+    "Results",
+    "decompose",
+    "etable",
+    "fit",
+    "matching_bias",
+    "mismatches",
+    "panelview",
+    "plot",
+    "should_match",
+    "simulate",
+]

@@ -230,8 +230,7 @@ class Results:
             value, se = self._overall.values[0], self._overall.se[0]
             remarks["Overall"] = f"{number(value, decimals(se))} (s.e. {number(se, decimals(se))})"
         remarks |= self._pretrend_remark() | dict(fitted.remarks)
-        notes = [*self.notes, *(f"Dropped {drop}." for drop in self._ledger.drops)]
-        return summary(fitted.title, facts, estimate_lines(rows), remarks, notes)
+        return summary(fitted.title, facts, estimate_lines(rows), remarks, self._ledger.lines())
 
     def _pretrend_remark(self) -> dict[str, str]:
         """A Wald test on many placebos from few units rejects far too often, so it is withheld."""

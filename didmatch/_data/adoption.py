@@ -57,23 +57,19 @@ def read_adoption(sample: Sample, anticipation: int = 0, balanced: bool = True) 
             "This design needs a treatment that stays on once it starts; wfe() allows reversals."
             + (" Also check the order: unit + time." if sample.scope.looks_swapped else "")
         )
-    hidden = sample.drop_units(ever & (first_on - last_off > 1), "a gap hides the adoption date")
-    if hidden:
-        sample.ledger.warn(
-            f"Left out {count(hidden, 'unit')} whose adoption date a gap or a late entry hides. "
-            f"If you know the dates, write cohort(first_period_treated) in place of {name}."
-        )
-    if balanced:
-        unknown = each_unit((status.T < 0) & sample.rows & (rank.T > last_off[:, None] + 1)) > 0
-        if lost := sample.drop_units(unknown & ~ever, f"missing {name}"):
-            sample.ledger.warn(f"Left out {count(lost, 'unit')} with missing {name!r}.")
-    else:
-        sample.drop_units(~ever & (last_off < 0), f"missing {name}")
-        if early := int((sample.units & ~ever & (last_off < periods - 1)).sum()):
+    remedy = f"If you know the adoption dates, write cohort(first_period_treated) for {name}."
+    hidden = ever & (first_on - last_off > 1)
+    sample.drop_units(hidden, "a gap or a late entry hides the adoption date", remedy)
+    unsure = sample.units & ~ever & (last_off < periods - 1)
+    if balanced and unsure.any():  # those that lack the rows are dropped later, as incomplete
+        has_later_rows = each_unit(sample.rows & (rank.T > last_off[:, None] + 1)) > 0
+        sample.drop_units(unsure & has_later_rows, f"missing {name}", warn="")
+    elif unsure.any():
+        sample.drop_units(unsure & (last_off < 0), f"missing {name}", warn="")
+        if early := int((unsure & sample.units).sum()):
             sample.ledger.warn(
-                f"{count(early, 'unit')} left the panel untreated and so count as never treated, "
-                "although they may adopt later. If you know the adoption dates, write "
-                f"cohort(first_period_treated) in place of {name}."
+                f"Counted as never treated: {count(early, 'unit')} that left the panel untreated "
+                f"and may adopt later. {remedy}"
             )
     return np.where(ever, first_on, NEVER)
 

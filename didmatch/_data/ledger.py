@@ -35,10 +35,17 @@ class Ledger:
         if rows:
             self.drops.append(Drop("row", reason, int(rows), int(rows), ()))
 
-    def drop(self, what: str, labels: Iterable[Any], reason: str, rows: int = 0) -> None:
-        """Record named things, such as units, and how many rows of the data went with them."""
+    def drop(
+        self, what: str, labels: Iterable[Any], reason: str, rows: int = 0, warn: str | None = None
+    ) -> None:
+        """Record named things, such as units, and how many rows of the data went with them.
+
+        With `warn`, which may be empty, also give a warning that ends in that advice.
+        """
         if labels := tuple(labels):
             self.drops.append(Drop(what, reason, len(labels), int(rows), labels))
+            if warn is not None:
+                self.warn(f"Dropped {self.drops[-1]}. {warn}".strip())
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -54,6 +61,11 @@ class Ledger:
         """An error that also says what had been left out, since that is often the cause."""
         left_out = "".join(f"\n  Left out: {drop}." for drop in self.drops)
         return DidmatchError(message + left_out)
+
+    def lines(self) -> list[str]:
+        """The notes of a summary, with each drop that no note has told of. Cells always have one."""
+        drops = [f"Dropped {drop}." for drop in self.drops if drop.what != "cell"]
+        return self.notes + [d for d in drops if not any(n.startswith(d) for n in self.notes)]
 
     def table(self) -> pd.DataFrame:
         records = [(d.what, d.reason, d.count, d.rows, list(d.labels)) for d in self.drops]

@@ -15,7 +15,7 @@ from didmatch._data.columns import Codes
 from didmatch._data.functions import Variable
 from didmatch._data.matrix import dense, expand
 from didmatch._data.sample import Sample, each_unit, first_recorded, flaws
-from didmatch._errors import count, listing, show
+from didmatch._errors import count, show
 from didmatch._formula.nodes import Node
 from didmatch._formula.terms import Terms
 from didmatch._types import ALL, Floats, Ints, Mask
@@ -181,10 +181,7 @@ def _drop_empty_periods(sample: Sample, variables: Sequence[Variable]) -> None:
     for variable in variables:
         for reason, where in flaws(variable) if variable.values.ndim == 2 else ():
             empty = sample.periods & ~(sample.rows & ~where).any(axis=0)
-            if empty.any():
-                sample.drop_periods(empty, f"{reason} for every unit")
-                labels = listing(sample.grid.timeline.labels[empty])
-                sample.ledger.warn(f"Left out period {labels}: {reason} for every unit.")
+            sample.drop_periods(empty, f"{reason} for every unit", warn="")
 
 
 def _settle_adoption(sample: Sample, adoption: Ints, anticipation: int) -> Ints:
@@ -196,8 +193,7 @@ def _settle_adoption(sample: Sample, adoption: Ints, anticipation: int) -> Ints:
             f"{len(kept)} in use."
         )
     reason = "treated from the first period" + (", counting anticipation" if anticipation else "")
-    if always := sample.drop_units(adoption - anticipation <= kept[0], reason):
-        sample.ledger.warn(f"Left out {count(always, 'unit')} {reason}.")
+    sample.drop_units(adoption - anticipation <= kept[0], reason, warn="")
     dates = adoption[sample.units]
     if len(dates) == 0 or (last := dates.max()) == NEVER:
         return adoption
@@ -248,8 +244,7 @@ def _fix(sample: Sample, variable: Variable, strict: bool = False) -> Variable:
             )
         variable = replace(variable, values=first)
     for reason, where in flaws(variable):
-        if lost := sample.drop_units(where, reason):
-            sample.ledger.warn(f"Left out {count(lost, 'unit')} with {reason}.")
+        sample.drop_units(where, reason, warn="")
     return variable
 
 

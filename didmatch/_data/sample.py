@@ -63,19 +63,19 @@ class Sample:
     def nobs(self) -> int:
         return int(np.count_nonzero(self.rows))
 
-    def drop_units(self, which: Mask, reason: str) -> int:
+    def drop_units(self, which: Mask, reason: str, warn: str | None = None) -> int:
         """Leave out these units; returns how many were still in."""
         which = which & self.units
         if which.any():
             labels = self.grid.units[which].tolist()
-            self.ledger.drop("unit", labels, reason, self.rows[which].sum())
+            self.ledger.drop("unit", labels, reason, self.rows[which].sum(), warn)
             self.rows[which], self.units[which] = False, False
         return int(which.sum())
 
-    def drop_periods(self, which: Mask, reason: str) -> None:
+    def drop_periods(self, which: Mask, reason: str, warn: str | None = None) -> None:
         which = which & self.periods
         labels = self.grid.timeline.labels[which]
-        self.ledger.drop("period", labels, reason, self.rows[:, which].sum())
+        self.ledger.drop("period", labels, reason, self.rows[:, which].sum(), warn)
         self.rows[:, which], self.periods[which] = False, False
 
     def drop_cells(self, which: Mask, reason: str) -> None:

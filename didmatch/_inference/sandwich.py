@@ -13,6 +13,11 @@ Columns: TypeAlias = Sequence[Callable[[Rows], Floats]]
 """Columns that are computed for the rows asked for, so that no matrix need be held."""
 
 
+def small_sample_factor(rows: int, parameters: int, clusters: int) -> float:
+    """fixest's factor on a clustered covariance."""
+    return (rows - 1) / (rows - parameters) * clusters / (clusters - 1)
+
+
 def stack(columns: Columns, rows: Rows) -> Floats:
     """Columns x rows."""
     return np.array([column(rows) for column in columns])

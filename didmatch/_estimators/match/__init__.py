@@ -33,13 +33,14 @@ _FEW_EFFECTIVE = 10  # controls
 def _run(request: Request, design: Match) -> Fitted:
     plan, comparisons = _match(request, design)
     diagnostics = Diagnostics.of(plan.layout, design, comparisons)
+    weights = diagnostics.total_weights()
     remarks, statistics = diagnostics.remarks()
     facts = {"Matching": design.describe()}
     if design.x or design.exact:
         timing = "as in each cohort's last period before adoption"
         facts["Covariates"] = timing if _varies(plan, design) else "constant over time"
     if design.pooled:
-        fitted = _pooled(plan, diagnostics.total_weights(), facts)
+        fitted = _pooled(plan, weights, facts)
     else:
         values, controls = (
             np.full(len(plan.layout), np.nan),
@@ -49,7 +50,9 @@ def _run(request: Request, design: Match) -> Fitted:
             values[comparison.matching.cells] = comparison.values
             controls[comparison.matching.cells] = len(comparison.controls)
         by_design = _zero_by_design(plan, design)
-        spread, errors = _spread(plan, comparisons, np.flatnonzero(by_design))
+        spread, errors = _spread(
+            plan, comparisons, np.flatnonzero(weights), np.flatnonzero(by_design)
+        )
         cells = plan.cells(values, spread, controls)
         cells = replace(
             cells, placebo=cells.placebo & ~by_design, support=cells.support * ~by_design
@@ -156,15 +159,19 @@ def _zero_by_design(plan: Plan, design: Match) -> Mask:
 
 
 def _spread(
-    plan: Plan, comparisons: list[Comparison], silent: Ints
+    plan: Plan, comparisons: list[Comparison], matched: Ints, silent: Ints
 ) -> tuple[Spread, tuple[str, str]]:
     """The covariance that the matching and the options call for, and its two names."""
     panel, by = plan.panel, plan.clustered_by
-    naive = plan.spread(
-        [p for c in comparisons for p in residuals.naive(panel, c)], len(plan.layout)
+    parts = [part for comparison in comparisons for part in residuals.naive(panel, comparison)]
+    naive = plan.spread(parts, len(plan.layout)).covariance * pooled.regression_factor(
+        panel, matched
     )
     if plan.request.options.vcov == "naive":
-        return naive, (f"naive, {by}", f"naive: clustered {by}, ignoring the matching; not valid")
+        return Spread(naive), (
+            f"naive, {by}",
+            f"naive: clustered {by}, ignoring the matching; not valid",
+        )
     # A score on which every match is exact only names cells, and its estimation changes nothing.
     scored = any(
         c.matching.propensity and c.matching.edges.distance.max() > 1e-12 for c in comparisons
@@ -181,7 +188,7 @@ def _spread(
     else:
         covariance = abadie_imbens(panel, comparisons, len(plan.layout), silent)
         names = "Abadie-Imbens", "Abadie-Imbens, joint over cohorts and periods"
-    return Spread(covariance, naive=naive.covariance), names
+    return Spread(covariance, naive=naive), names
 
 
 def _pooled(plan: Plan, weights: Floats, facts: dict[str, str]) -> Fitted:

@@ -3,16 +3,25 @@
 import numpy as np
 import pandas as pd
 
-from didmatch._errors import DidmatchError
+from didmatch._data.panel import Panel
 from didmatch._estimators.grouptime import Plan
 from didmatch._inference.estimates import Estimates, Spread
-from didmatch._types import Floats
+from didmatch._inference.sandwich import small_sample_factor
+from didmatch._types import Floats, Ints
 
 WARNING = (
     "pooled=True is the common practice, shown for comparison. With several cohorts it is biased, "
     "since it compares cohorts that were never matched to each other, and its error ignores the "
     "matching (Liu and Vazquez-Bare 2026). See decompose()."
 )
+
+
+def regression_factor(panel: Panel, used: Ints) -> float:
+    """The small-sample factor of a two-way regression on these units; NaN for one cluster."""
+    periods, clusters = len(panel.periods), panel.independent(used)
+    return (
+        small_sample_factor(len(used) * periods, periods + 1, clusters) if clusters > 1 else np.nan
+    )
 
 
 def pooled_regression(plan: Plan, weights: Floats) -> tuple[Estimates, int]:
@@ -34,10 +43,7 @@ def pooled_regression(plan: Plan, weights: Floats) -> tuple[Estimates, int]:
     scores = w * (d * (y - estimate * d)).sum(axis=1) / bread
     if panel.clusters is not None:
         scores = np.bincount(panel.clusters.take(used).codes, scores)
-    n, clusters = y.size, len(scores)
-    if clusters < 2:
-        raise DidmatchError("The matched sample lies in one cluster; clustering needs several.")
-    variance = scores @ scores * (n - 1) / (n - 1 - periods) * clusters / (clusters - 1)
+    clusters, variance = len(scores), scores @ scores * regression_factor(panel, used)
     index = pd.Index([plan.request.columns.term], name="term")
     return Estimates(
         index, np.array([estimate]), Spread(np.array([[variance]])), clusters - 1, "overall"

@@ -74,7 +74,7 @@ class Errors:
         scores = [lambda rows, x=x: x(rows) * weighted[rows] for x in regressors]
         if self.groups is None:
             return bread @ sandwich.cross_product(scores, n) @ bread * n / free
-        factor = (n - 1) / free * self.groups / (self.groups - 1)
+        factor = sandwich.small_sample_factor(n, n - free, self.groups)
         covariance = bread @ self._meat(scores) @ bread * factor
         if model.vcov.kind == "cluster" and len(model.keys) > 1:
             unfixed, covariance = covariance, clip_negative(covariance)

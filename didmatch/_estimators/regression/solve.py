@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from didmatch._data.matrix import Column
-from didmatch._errors import DidmatchError, count, listing
+from didmatch._errors import DidmatchError, count
 from didmatch._estimators.regression.covariance import Errors
 from didmatch._estimators.regression.model import Model
 from didmatch._inference.sandwich import cross_product, stack
@@ -72,11 +72,8 @@ class _Within:
     def usable(self, candidates: Ints) -> Ints:
         """The candidates that are not collinear with earlier ones. The others are reported."""
         kept = candidates[independent(self.gram[np.ix_(candidates, candidates)])]
-        ledger, lost = self.model.request.ledger, np.setdiff1d(candidates, kept)
-        if len(lost):
-            names = [self.names[at] for at in lost]
-            ledger.drop("term", names, "collinear")
-            ledger.warn(f"Removed as collinear with the rest of the model: {listing(names)}.")
+        lost = [self.names[at] for at in np.setdiff1d(candidates, kept)]
+        self.model.request.ledger.drop("term", lost, "collinear", warn="")
         return kept
 
     def finish(self, kept: Ints, beta: Floats, covariance: Floats, residuals: Floats) -> Solution:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from didmatch._data.observed import Observed
-from didmatch._errors import DidmatchError, count, listing
+from didmatch._errors import DidmatchError, count
 from didmatch._estimators.base import Backend, Fitted, Request
 from didmatch._estimators.wfe import one_way, two_way
 from didmatch._estimators.wfe.two_way import ZERO, Weighted
@@ -65,11 +65,7 @@ def _run(request: Request, design: Wfe) -> Fitted:
         fit = two_way.matching(data) if method == "two_way" else two_way.did(data, target)
     else:
         fit, reference, collinear = one_way.estimate(data, method, target)
-        request.ledger.drop("term", collinear, "collinear")
-        if collinear:
-            request.ledger.warn(
-                f"Removed as collinear with the rest of the model: {listing(collinear)}."
-            )
+        request.ledger.drop("term", collinear, "collinear", warn="")
 
     active = (np.abs(fit.weights) > ZERO).any(axis=1)
     codes = np.arange(len(active)) if data.clusters is None else data.clusters.codes
