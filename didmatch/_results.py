@@ -55,7 +55,7 @@ class Results:
 
     @classmethod
     def _of(cls, fitted: Fitted, request: Request) -> Results:
-        overall = None if fitted.cells is None else aggregate(fitted.cells, "cells")[1]
+        overall = None if fitted.cells is None else aggregate(fitted.cells, "overall")[0]
         rows = fitted.rows or overall
         assert rows is not None
         overall = rows if rows.kind == "overall" else overall

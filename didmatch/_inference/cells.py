@@ -38,7 +38,7 @@ class Cells:
     """The weights of the averages: usually one for each cohort."""
     mass_of: Ints
     spread: Spread
-    """Of the cells followed by the masses."""
+    """Of the cells, followed by the masses unless those count as known."""
     df: float
     reference: tuple[Any, ...]
     treated: Ints
@@ -148,7 +148,9 @@ def _finish(cells: Cells, rows: _Linearised, index: pd.Index, kind: Kind) -> Est
         return np.maximum.reduceat(rows.uses * per_cell, starts, axis=1).sum(axis=1)
 
     support = np.minimum(over_cohorts(cells.support), cells.total_support)
-    spread = cells.spread.transform(rows.gradient).blank(support < 2)
+    spread = cells.spread.transform(rows.gradient[:, : len(cells.spread.covariance)]).blank(
+        support < 2
+    )
     return Estimates(
         index, rows.values, spread, cells.df, kind, treated=over_cohorts(cells.treated)
     )

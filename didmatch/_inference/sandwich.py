@@ -1,16 +1,13 @@
 """The middle of a regression's sandwich, for each kind of dependence."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 
-from didmatch._numerics.groups import blocks, combine
-from didmatch._types import ALL, Floats, Ints, Rows
-
-Columns: TypeAlias = Sequence[Callable[[Rows], Floats]]
-"""Columns that are computed for the rows asked for, so that no matrix need be held."""
+from didmatch._numerics.groups import combine
+from didmatch._numerics.regressors import Regressors
+from didmatch._types import Floats, Ints, Rows
 
 
 def small_sample_factor(rows: int, parameters: int, clusters: int) -> float:
@@ -18,57 +15,47 @@ def small_sample_factor(rows: int, parameters: int, clusters: int) -> float:
     return (rows - 1) / (rows - parameters) * clusters / (clusters - 1)
 
 
-def stack(columns: Columns, rows: Rows) -> Floats:
-    """Columns x rows."""
-    return np.array([column(rows) for column in columns])
+def independent(x: Regressors, residuals: Floats) -> Floats:
+    """The sum of squared scores. Here and below, `residuals` include any weights."""
+    return sum(_product(x, residuals, rows, rows) for rows in x.blocks(len(residuals)))
 
 
-def cross_product(columns: Columns, n: int, weights: Floats | None = None) -> Floats:
-    """The sum of w x x' over rows. Of scores, it is the meat of independent rows."""
-    total = np.zeros((len(columns), len(columns)))
-    for rows in blocks(n, min(1 << 15, (1 << 21) // len(columns))):
-        block = stack(columns, rows)
-        total += block @ (block if weights is None else block * weights[rows]).T
-    return total
-
-
-def clustered(scores: Columns, clusters: Sequence[tuple[Ints, int]]) -> Floats:
+def clustered(x: Regressors, residuals: Floats, clusters: Sequence[tuple[Ints, int]]) -> Floats:
     """One or more ways, by inclusion and exclusion (Cameron, Gelbach and Miller 2011)."""
-    meat = np.zeros((len(scores), len(scores)))
+    meat = np.zeros((len(x), len(x)))
     for ways in range(1, len(clusters) + 1):
         for subset in itertools.combinations(clusters, ways):
             codes, size = combine(subset)
             if size == len(codes):
-                meat -= (-1) ** ways * cross_product(scores, size)
+                meat -= (-1) ** ways * independent(x, residuals)
             else:
-                sums = _sums(scores, codes, size)
-                meat -= (-1) ** ways * (sums @ sums.T)
+                meat -= (-1) ** ways * sum(s @ s.T for s in x.sums(residuals, codes, size))
     return meat
 
 
-def newey_west(scores: Columns, unit: Ints, step: Ints, lags: int) -> Floats:
-    """Bartlett-weighted autocovariances within each unit. `step` is the period on a regular grid."""
+def newey_west(x: Regressors, residuals: Floats, unit: Ints, step: Ints, lags: int) -> Floats:
+    """Bartlett-weighted autocovariances within units. `step` is the period on a regular grid."""
     position = unit.astype(np.int64) * (int(step.max()) + lags + 1) + step
     order = np.argsort(position)
-    position, meat = position[order], cross_product(scores, len(unit))
+    position, meat = position[order], independent(x, residuals)
     for lag in range(1, min(lags, int(np.ptp(step))) + 1):
         at = np.searchsorted(position, position - lag)
         found = position[at] == position - lag
         later, earlier = order[found], order[at[found]]
-        for pairs in blocks(len(later)):
-            product = stack(scores, later[pairs]) @ stack(scores, earlier[pairs]).T
+        for pairs in x.blocks(len(later)):
+            product = _product(x, residuals, later[pairs], earlier[pairs])
             meat += (1 - lag / (lags + 1)) * (product + product.T)
     return meat
 
 
-def driscoll_kraay(scores: Columns, period: Ints, steps: Ints, lags: int) -> Floats:
+def driscoll_kraay(
+    x: Regressors, residuals: Floats, period: Ints, steps: Ints, lags: int
+) -> Floats:
     """Newey-West on the scores summed within each period."""
-    totals = [row.__getitem__ for row in _sums(scores, period, len(steps))]
-    return newey_west(totals, np.zeros(len(steps), dtype=np.intp), steps, lags)
+    totals = Regressors.of(np.hstack(list(x.sums(residuals, period, len(steps)))))
+    return newey_west(totals, np.ones(len(steps)), np.zeros(len(steps), dtype=np.intp), steps, lags)
 
 
-def _sums(scores: Columns, codes: Ints, size: int) -> Floats:
-    sums = np.empty((len(scores), size))
-    for row, score in zip(sums, scores, strict=True):
-        row[:] = np.bincount(codes, score(ALL), size)
-    return sums
+def _product(x: Regressors, residuals: Floats, left: Rows, right: Rows) -> Floats:
+    scores = x.at(left) * residuals[left]
+    return scores @ (scores if right is left else x.at(right) * residuals[right]).T

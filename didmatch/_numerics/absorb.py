@@ -10,8 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from didmatch._errors import DidmatchError
+from didmatch._numerics.groups import blocks
 from didmatch._types import ALL, Floats, Ints, Rows
 
 MAX_ITERATIONS = 10_000
@@ -30,7 +32,7 @@ class FixedEffect:
 
 
 @dataclass(frozen=True)
-class _Component:
+class Component:
     """One coefficient per group, on `values` or on a constant."""
 
     codes: Ints
@@ -60,8 +62,8 @@ class Absorber:
         self.scale = np.sqrt(_reciprocal(np.concatenate([part.norms for part in self.rest])))
         dense = len(self.scale) <= DIRECT_UP_TO
         dense &= len(self.inverse) * len(self.scale) <= max(2 * len(first.codes), 100_000)
-        self.cross = self._table(self.lead, self.rest, dense)
-        self.within = self._table(self.rest, self.rest, dense)
+        self.cross = self.table(self.lead, self.rest, dense)
+        self.within = self.table(self.rest, self.rest, dense)
         self.solver = self._pseudo_inverse() if len(self.scale) <= DIRECT_UP_TO else None
 
     def coefficients(self, column: Floats) -> list[Floats]:
@@ -70,7 +72,7 @@ class Absorber:
         lead = np.concatenate([part.sums(weighted) for part in self.lead]) * self.inverse
         if self.rest:
             sums = np.concatenate([part.sums(weighted) for part in self.rest])
-            rest = self._solve(sums - self.cross.T @ lead, float(np.sqrt(weighted @ column)))
+            rest = self.solve(sums - self.cross.T @ lead, float(np.sqrt(weighted @ column)))
             lead = np.concatenate([lead - self.inverse * (self.cross @ rest), rest])
         ends = np.cumsum([len(part.norms) for part in self.lead + self.rest])
         return np.split(lead, ends[:-1])
@@ -82,15 +84,23 @@ class Absorber:
             column = np.subtract(column, fitted, out=fitted)
         return column
 
+    def sweep(self, column: Floats) -> Floats:
+        """Remove the fixed effects from a whole column, in place."""
+        coefficients = self.coefficients(column)
+        for rows in blocks(len(column)):
+            column[rows] = self.remove(column[rows], coefficients, rows)
+        return column
+
+    def component(self, codes: Ints, size: int, values: Floats | None) -> Component:
+        squares = self.weights if values is None else self._weigh(values**2)
+        return Component(codes, values, np.bincount(codes, squares, size).astype(np.float64))
+
     def _weigh(self, values: Floats) -> Floats:
         return values if self.weights is None else values * self.weights
 
-    def _orthogonal(self, effect: FixedEffect) -> list[_Component]:
+    def _orthogonal(self, effect: FixedEffect) -> list[Component]:
         """The effect's components, made orthogonal within each group."""
-        parts = []
-        if effect.intercept:
-            totals = np.bincount(effect.codes, self.weights, effect.size)
-            parts.append(_Component(effect.codes, None, totals.astype(np.float64)))
+        parts = [self.component(effect.codes, effect.size, None)] if effect.intercept else []
         for values in effect.slopes:
             before = np.bincount(effect.codes, self._weigh(values**2), effect.size)
             for part in parts * 2:  # twice, for accuracy with slopes on large numbers
@@ -99,36 +109,33 @@ class Absorber:
                 )
             norms = np.bincount(effect.codes, self._weigh(values**2), effect.size)
             varies = norms > 1e-22 * before
-            parts.append(_Component(effect.codes, values * varies[effect.codes], norms * varies))
+            parts.append(Component(effect.codes, values * varies[effect.codes], norms * varies))
         return parts
 
-    def _table(self, down: list[_Component], across: list[_Component], dense: bool) -> Any:
-        blocks = [[self._tabulate(a, b, dense) for b in across] for a in down]
+    def table(self, down: list[Component], across: list[Component], dense: bool) -> Any:
+        """The weighted cross-tabulation of two lists of components."""
+        tables = [[self._tabulate(a, b, dense) for b in across] for a in down]
         if len(down) == len(across) == 1:
-            return blocks[0][0]
+            return tables[0][0]
         if dense:
-            return np.block(blocks)
-        from scipy import sparse
+            return np.block(tables)
+        return sparse.csr_array(sparse.bmat(tables))
 
-        return sparse.bmat(blocks, format="csr")
-
-    def _tabulate(self, a: _Component, b: _Component, dense: bool) -> Any:
+    def _tabulate(self, a: Component, b: Component, dense: bool) -> Any:
         shape, product = (len(a.norms), len(b.norms)), self.weights
         if dense and a is b:
             return np.diag(a.norms)
+        if a is b:
+            return sparse.csr_array(sparse.diags(a.norms))
         for values in (a.values, b.values):
             if values is not None:
                 product = values if product is None else product * values
-        if dense:
-            cells = a.codes * shape[1]
-            cells += b.codes
-            table = np.bincount(cells, product, shape[0] * shape[1]).reshape(shape)
-            del cells
-            return table.astype(np.float64, copy=False)
-        from scipy import sparse
-
-        if a is b:
-            return sparse.csr_array(sparse.diags(a.norms))
+        if dense or shape[0] * shape[1] <= len(a.codes):
+            table = np.zeros(shape[0] * shape[1])
+            for rows in blocks(len(a.codes)):
+                cells = a.codes[rows] * shape[1] + b.codes[rows]
+                np.add.at(table, cells, 1.0 if product is None else product[rows])
+            return table.reshape(shape) if dense else sparse.csr_array(table.reshape(shape))
         product = np.ones(len(a.codes)) if product is None else product
         return sparse.csr_array(
             (product, (a.codes.astype(np.int32), b.codes.astype(np.int32))), shape
@@ -141,7 +148,8 @@ class Absorber:
         kept = values > 1e-10
         return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
 
-    def _solve(self, sums: Floats, norm: float) -> Floats:
+    def solve(self, sums: Floats, norm: float) -> Floats:
+        """The smaller effects, from their sums net of the largest. `norm` is the column's."""
         if self.solver is not None:
             return self.scale * (self.solver @ (self.scale * sums))
         from scipy.sparse.linalg import LinearOperator, cg

@@ -6,6 +6,7 @@ is optimal among all assignments. Queries that take one are offered more points,
 """
 
 import numpy as np
+from scipy import sparse
 
 from didmatch._errors import DidmatchError
 from didmatch._numerics.groups import distinct_rows, renumber
@@ -45,7 +46,6 @@ def _pair_identical(queries: Floats, points: Floats) -> tuple[Ints, Ints]:
 
 
 def _least_total(queries: Floats, points: Floats, radius: float, unit: float) -> Edges:
-    from scipy import sparse
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
     n, search = len(queries), tree(points)

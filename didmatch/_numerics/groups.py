@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from didmatch._types import Array, Floats, Ints
 
@@ -61,8 +62,6 @@ def group_sums(codes: Ints, values: Floats, size: int) -> Floats:
     """Sums of a vector, or of each column of a matrix, within groups."""
     if values.ndim == 1:
         return np.bincount(codes, values, size).astype(np.float64, copy=False)
-    from scipy import sparse
-
     n = len(codes)
     return sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(size, n)) @ values
 

@@ -8,13 +8,13 @@ COLLINEAR = 1e-11
 """A column is redundant if the earlier ones leave less than this share of its sum of squares."""
 
 
-def independent(gram: Floats) -> Ints:
+def independent(gram: Floats, tolerance: float = COLLINEAR) -> Ints:
     """The columns that remain when each is checked against those before it."""
     k = len(gram)
     factor, kept = np.zeros((k, k)), []
     for j in range(k):
         left = gram[j, j:] - factor[: len(kept), j] @ factor[: len(kept), j:]
-        if left[0] > COLLINEAR * gram[j, j] > 0:
+        if left[0] > tolerance * gram[j, j] > 0:
             factor[len(kept), j:] = left / np.sqrt(left[0])
             kept.append(j)
     return np.array(kept, dtype=np.intp)

@@ -13,6 +13,7 @@ from didmatch._types import Array, Floats, Ints
 TIE = 5e-10  # relative, on distance: 1e-9 on its square
 _NOISE = 1e-13  # absolute, on distance, for points that differ by rounding alone
 _BLOCK_ENTRIES = 1 << 21
+_LOCAL_FROM = 20_000  # queries; so many are asked in spatial order, which keeps the cache warm
 
 
 class Edges(NamedTuple):
@@ -54,7 +55,9 @@ def nearest(
     ties is asked again for more.
     """
     found, pending, k = [], np.arange(len(queries)), m + 1
-    padded = np.append(counts, 0)
+    padded, shuffled = np.append(counts, 0), len(queries) > _LOCAL_FROM
+    if shuffled:
+        pending = tree(queries).indices
     while len(pending):
         k, again = min(k, points.n), []
         for part in blocks(len(pending), max(1, _BLOCK_ENTRIES // k)):
@@ -73,7 +76,11 @@ def nearest(
             again.append(rows[more])
         pending, k = np.concatenate(again), 4 * k
     edges = Edges(*(np.concatenate(field) for field in zip(*found, strict=True)))
-    return edges if len(found) == 1 else edges.take(np.argsort(edges.row, kind="stable"))
+    return (
+        edges
+        if len(found) == 1 and not shuffled
+        else edges.take(np.argsort(edges.row, kind="stable"))
+    )
 
 
 def keep_nearest(edges: Edges, counts: Ints, m: int) -> Edges:

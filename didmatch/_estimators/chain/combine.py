@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from didmatch._errors import show
 from didmatch._estimators.chain.links import Estimated, Link
@@ -76,9 +78,6 @@ def gmm(
     the base. The optimal weight is pinv(covariance + c W W'), which is the usual one when the
     covariance is regular and still unbiased when it is not.
     """
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
-
     panel, periods = layout.panel, len(layout.panel.periods)
     nodes = len(panel.cohorts) * periods
     cohort, start, end = np.array([(link.cohort, link.start, link.end) for link in links]).T

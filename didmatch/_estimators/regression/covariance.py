@@ -11,6 +11,7 @@ from didmatch._estimators.regression.model import Model
 from didmatch._inference import sandwich
 from didmatch._numerics.groups import combine, is_nested
 from didmatch._numerics.linear import clip_negative
+from didmatch._numerics.regressors import Regressors
 from didmatch._types import Floats
 
 
@@ -59,7 +60,7 @@ class Errors:
     def df(self, k: int) -> int:
         return self.model.n - k - self.absorbed if self.groups is None else self.groups - 1
 
-    def covariance(self, bread: Floats, regressors: sandwich.Columns, residuals: Floats) -> Floats:
+    def covariance(self, bread: Floats, x: Regressors, residuals: Floats) -> Floats:
         """The sandwich, for regressors from which the fixed effects have been removed."""
         model, n = self.model, self.model.n
         free = n - len(bread) - self.counted
@@ -71,11 +72,10 @@ class Errors:
         weighted = residuals if model.weights is None else residuals * model.weights
         if model.vcov.kind == "iid":
             return bread * (weighted @ residuals) / free
-        scores = [lambda rows, x=x: x(rows) * weighted[rows] for x in regressors]
         if self.groups is None:
-            return bread @ sandwich.cross_product(scores, n) @ bread * n / free
+            return bread @ sandwich.independent(x, weighted) @ bread * n / free
         factor = sandwich.small_sample_factor(n, n - free, self.groups)
-        covariance = bread @ self._meat(scores) @ bread * factor
+        covariance = bread @ self._meat(x, weighted) @ bread * factor
         if model.vcov.kind == "cluster" and len(model.keys) > 1:
             unfixed, covariance = covariance, clip_negative(covariance)
             if unfixed is not covariance:
@@ -84,21 +84,21 @@ class Errors:
                 )
         return covariance
 
-    def _meat(self, scores: sandwich.Columns) -> Floats:
+    def _meat(self, x: Regressors, weighted: Floats) -> Floats:
         model = self.model
         if model.timeline is None:
-            return sandwich.clustered(scores, [(key.codes, len(key)) for key in model.keys])
+            return sandwich.clustered(x, weighted, [(key.codes, len(key)) for key in model.keys])
         period = model.keys[-1]
         steps = model.timeline.steps[model.timeline.labels.get_indexer(period.labels)]
         if model.vcov.kind == "DK":
-            return sandwich.driscoll_kraay(scores, period.codes, steps, self.lags)
+            return sandwich.driscoll_kraay(x, weighted, period.codes, steps, self.lags)
         if combine([(key.codes, len(key)) for key in model.keys])[1] < model.n:
             raise DidmatchError(
                 "Newey-West errors need one row for each unit and period, but "
                 f"{self._names} has duplicates. Use DK() or cluster= instead."
             )
         unit = model.keys[0].codes if len(model.keys) == 2 else np.zeros(model.n, dtype=np.intp)
-        return sandwich.newey_west(scores, unit, steps[period.codes], self.lags)
+        return sandwich.newey_west(x, weighted, unit, steps[period.codes], self.lags)
 
     @property
     def lags(self) -> int:

@@ -1,4 +1,4 @@
-"""Least squares and two-stage least squares, after the fixed effects are absorbed."""
+"""Least squares, after the fixed effects are absorbed."""
 
 from __future__ import annotations
 
@@ -8,18 +8,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from didmatch._data.matrix import Column
-from didmatch._errors import DidmatchError, count
 from didmatch._estimators.regression.covariance import Errors
 from didmatch._estimators.regression.model import Model
-from didmatch._inference.sandwich import cross_product, stack
 from didmatch._numerics.absorb import Absorber
-from didmatch._numerics.groups import blocks
-from didmatch._numerics.linear import independent, inverse
+from didmatch._numerics.linear import COLLINEAR, independent, inverse
+from didmatch._numerics.regressors import Levels, Regressors
 from didmatch._parallel import progress
-from didmatch._types import ALL, Floats, Ints, Rows
+from didmatch._types import Floats, Ints, Rows
 
+KEPT_ENTRIES = 1 << 20  # a larger matrix is not held, unless it has only a few columns
 _ABSORBED = 1e-14  # share of a column's variance below which the fixed effects explain it
-_KEPT_ENTRIES = 1 << 20  # more than this, beyond a few columns, are recomputed rather than kept
+_TABULATED = 1e-9  # the same, and the bar for collinearity, where sums come from tabulations
 
 
 @dataclass(frozen=True)
@@ -31,74 +30,107 @@ class Solution:
     remarks: dict[str, str] = field(default_factory=dict)
 
 
-class _Within:
+class Within:
     """The regressors and then the outcome, less their fixed effects or their means."""
 
     def __init__(self, model: Model, columns: Sequence[Column]) -> None:
-        self.model, weights = model, model.weights
         ones = Column("Intercept", ((np.broadcast_to(1.0, model.n), None),))
         columns = [*[ones] * model.intercept, *columns, Column("", ((model.y, None),))]
-        self.names = [column.name for column in columns[:-1]]
-        self.means, self.variation = np.zeros(len(columns)), np.zeros(len(columns))
-        self._absorber = Absorber(model.effects, weights) if model.effects else None
-        self._centred = model.intercept or any(effect.intercept for effect in model.effects)
-        self._keep = len(columns) <= 3 or len(columns) * model.n <= _KEPT_ENTRIES
-        numbered = progress(enumerate(columns), "Absorbing fixed effects", len(columns))
-        self.columns = [self._absorb(at, column, column is ones) for at, column in numbered]
-        self._absorber = None
-        self.gram = cross_product(self.columns, model.n, weights)
-        gone = (
-            np.diag(self.gram) <= _ABSORBED * self.variation + (1e-14 * self.means) ** 2 * model.n
-        )
+        self.model, self.names = model, [column.name for column in columns[:-1]]
+        self.means, self.variation = np.zeros((2, len(columns)))
+        absorber = Absorber(model.effects, model.weights) if model.effects else None
+        levels, family = None, _family(columns)
+        if absorber and len(family) > 3 and len(family) * model.n > KEPT_ENTRIES:
+            levels = _levels(absorber, [columns[at] for at in family])
+            self.variation[family] = levels.norms
+        plain = [at for at in range(len(columns)) if levels is None or at not in family]
+        keep = len(plain) <= 3 or len(plain) * model.n <= KEPT_ENTRIES
+        absorbed = [
+            self._absorb(absorber, at, columns[at], keep)
+            for at in progress(plain, "Absorbing fixed effects", len(plain))
+        ]
+        self.x = Regressors(absorbed, levels, np.argsort(plain + (family if levels else [])))
+        self.gram = self.x.gram(model.n, model.weights)
+        self._tolerance = _TABULATED if levels else COLLINEAR
+        bar = np.where(np.isin(np.arange(len(columns)), plain), _ABSORBED, _TABULATED)
+        gone = np.diag(self.gram) <= bar * self.variation + (1e-14 * self.means) ** 2 * model.n
         gone[-1] = False
         self.gram[gone], self.gram[:, gone] = 0, 0
 
-    def _absorb(self, at: int, column: Column, is_intercept: bool) -> Callable[[Rows], Floats]:
-        absorber, weights, values = self._absorber, self.model.weights, column.values()
-        if self._centred and not is_intercept:
-            self.means[at] = values.mean() if weights is None else weights @ values / len(values)
+    def _absorb(
+        self, absorber: Absorber | None, at: int, column: Column, keep: bool
+    ) -> Callable[[Rows], Floats]:
+        model, values = self.model, column.values()
+        if (model.intercept and at > 0) or any(effect.intercept for effect in model.effects):
+            self.means[at] = (
+                values.mean() if model.weights is None else model.weights @ values / model.n
+            )
         mean = self.means[at]
         values = values - mean
-        self.variation[at] = values @ (values if weights is None else values * weights)
+        self.variation[at] = self.squares(values)
+        if keep:
+            return (values if absorber is None else absorber.sweep(values)).__getitem__
         if absorber is None:
-            return values.__getitem__ if self._keep else lambda rows: column.values(rows) - mean
+            return lambda rows: column.values(rows) - mean
         effects = absorber.coefficients(values)
-        if not self._keep:
-            return lambda rows: absorber.remove(column.values(rows) - mean, effects, rows)
-        for rows in blocks(len(values)):
-            values[rows] = absorber.remove(values[rows], effects, rows)
-        return values.__getitem__
+        return lambda rows: absorber.remove(column.values(rows) - mean, effects, rows)
+
+    def squares(self, values: Floats) -> float:
+        weights = self.model.weights
+        return float(values @ (values if weights is None else values * weights))
 
     def usable(self, candidates: Ints) -> Ints:
         """The candidates that are not collinear with earlier ones. The others are reported."""
-        kept = candidates[independent(self.gram[np.ix_(candidates, candidates)])]
+        kept = candidates[independent(self.gram[np.ix_(candidates, candidates)], self._tolerance)]
         lost = [self.names[at] for at in np.setdiff1d(candidates, kept)]
         self.model.request.ledger.drop("term", lost, "collinear", warn="")
         return kept
 
+    def residuals(self, kept: Ints, beta: Floats, outcome: int = -1) -> Floats:
+        return self.x.take(np.append(kept, outcome)).times(np.append(-beta, 1), self.model.n)
+
     def finish(self, kept: Ints, beta: Floats, covariance: Floats, residuals: Floats) -> Solution:
         """Undo the centring, which only the intercept feels, and measure the fit."""
-        model = self.model
-        if model.intercept:
+        if self.model.intercept:
             undo = np.eye(len(kept))
             undo[kept == 0] -= self.means[kept]
             beta, covariance = (
                 undo @ beta + (kept == 0) * self.means[-1],
                 undo @ covariance @ undo.T,
             )
-        squares = residuals @ (residuals if model.weights is None else residuals * model.weights)
-        totals = {"r2": self.variation[-1], "within_r2": self.gram[-1, -1]}
+        totals = {"r2": self.variation[-1]} | (
+            {"within_r2": self.gram[-1, -1]} if self.model.effects else {}
+        )
+        left = self.squares(residuals)
         statistics = {
-            name: float(1 - squares / total) if total > 0 else np.nan
-            for name, total in totals.items()
-            if name == "r2" or model.effects
+            name: float(1 - left / total) if total > 0 else np.nan for name, total in totals.items()
         }
         return Solution([self.names[at] for at in kept], beta, covariance, statistics)
 
 
+def _family(columns: Sequence[Column]) -> list[int]:
+    """The most columns that are levels of one categorical, all times the same variable or none."""
+    families: dict[tuple[int, ...], dict[int, int]] = {}
+    for at, column in enumerate(columns):
+        levels = [level for _, level in column.parts if level is not None]
+        if len(levels) == 1 and len(column.parts) <= 2:
+            families.setdefault(tuple(id(v) for v, _ in column.parts), {}).setdefault(levels[0], at)
+    return list(max(families.values(), key=len, default={}).values())
+
+
+def _levels(absorber: Absorber, columns: Sequence[Column]) -> Levels:
+    (codes,) = (v for v, level in columns[0].parts if level is not None)
+    values = next((v for v, level in columns[0].parts if level is None), None)
+    number = np.full(int(codes.max()) + 2, len(columns), dtype=np.int16)
+    number[[level for c in columns for _, level in c.parts if level is not None]] = np.arange(
+        len(columns)
+    )
+    return Levels(absorber, number[codes], len(columns), values)
+
+
 def least_squares(model: Model, errors: Errors) -> Solution:
     """Solve the normal equations of the absorbed columns."""
-    within = _Within(model, model.columns)
+    within = Within(model, model.columns)
     kept = within.usable(np.arange(len(within.names)))
     if len(kept) == 0:
         raise model.request.ledger.error(
@@ -107,68 +139,7 @@ def least_squares(model: Model, errors: Errors) -> Solution:
         )
     bread = inverse(within.gram[np.ix_(kept, kept)])
     beta = bread @ within.gram[kept, -1]
-    regressors, residuals = [within.columns[at] for at in kept], np.empty(model.n)
-    for rows in blocks(model.n):
-        residuals[rows] = within.columns[-1](rows) - beta @ stack(regressors, rows)
-    return within.finish(kept, beta, errors.covariance(bread, regressors, residuals), residuals)
-
-
-def two_stage(model: Model, errors: Errors) -> Solution:
-    """linearmodels estimates; the errors are ours, since it cannot count absorbed effects."""
-    from linearmodels.iv import IV2SLS
-
-    within = _Within(model, [*model.columns, *model.endogenous, *model.instruments])
-    ends = np.cumsum([model.intercept + len(model.columns), len(model.endogenous)])
-    exogenous, endogenous, instruments = np.split(np.arange(len(within.names)), ends)
-    first = within.usable(np.concatenate([exogenous, instruments]))
-    exogenous, instruments = first[first < ends[0]], first[first >= ends[0]]
-    endogenous = within.usable(np.concatenate([exogenous, endogenous]))[len(exogenous) :]
-    if not 0 < len(endogenous) <= len(instruments):
-        raise model.request.ledger.error(
-            f"The model is not identified: it has {count(len(instruments), 'usable instrument')} "
-            f"for {count(len(endogenous), 'instrumented column')}."
-        )
-    scale = np.sqrt(np.where(np.diag(within.gram) > 0, np.diag(within.gram), 1) / model.n)
-    data = stack(within.columns, ALL)
-    x, d, z = (
-        (data[at] / scale[at, None]).T if len(at) else None
-        for at in (exogenous, endogenous, instruments)
+    residuals = within.residuals(kept, beta)
+    return within.finish(
+        kept, beta, errors.covariance(bread, within.x.take(kept), residuals), residuals
     )
-    first_bread = inverse(within.gram[np.ix_(first, first)])
-    kept = np.concatenate([exogenous, endogenous])
-    stage = first_bread @ within.gram[np.ix_(first, kept)]
-    projected = within.gram[np.ix_(kept, first)] @ stage
-    if len(independent(projected)) < len(kept):
-        raise DidmatchError("The instruments explain nothing that the other terms do not.")
-    estimated = IV2SLS(data[-1], x, d, z, weights=model.weights).fit(cov_type="unadjusted")
-    beta = estimated.params.to_numpy() / scale[kept]
-    fitted, residuals = stage.T @ data[first], data[-1] - beta @ data[kept]
-    covariance = errors.covariance(
-        inverse(projected), [row.__getitem__ for row in fitted], residuals
-    )
-    order = np.roll(np.arange(len(kept)), len(endogenous))
-    order = np.concatenate([[0], order[order != 0]]) if model.intercept else order
-    solution = within.finish(kept[order], beta[order], covariance[np.ix_(order, order)], residuals)
-
-    tested, free = slice(len(exogenous), None), model.n - len(first) - errors.absorbed
-    for at, slopes, left in zip(
-        endogenous, stage.T[tested], (data[kept] - fitted)[tested], strict=True
-    ):
-        squares = left @ (left if model.weights is None else left * model.weights)
-        robust = errors.covariance(first_bread, [within.columns[j] for j in first], left)
-        plain_f, robust_f = (
-            float(slopes[tested] @ np.linalg.pinv(v[tested, tested]) @ slopes[tested])
-            / len(instruments)
-            for v in (first_bread * squares / free, robust)
-        )
-        name, suffix = within.names[at], f"[{within.names[at]}]" if len(endogenous) > 1 else ""
-        solution.statistics[f"first_stage_f{suffix}"] = plain_f
-        solution.statistics[f"first_stage_wald{suffix}"] = robust_f
-        solution.remarks[f"First stage{suffix}"] = (
-            f"F = {plain_f:,.2f} for {name}; {robust_f:,.2f} with the errors above"
-        )
-        if robust_f < 10:
-            model.request.ledger.warn(
-                f"The instruments for {name} are weak (F = {robust_f:.1f}); intervals may mislead."
-            )
-    return solution

@@ -129,8 +129,6 @@ class Sunab:
         """The table that fixest prints, and the cells. Their weights count as known, as there."""
         at = rows.index.get_indexer([column.name for column in self.columns])
         k, known = len(at), at >= 0
-        select = np.zeros((2 * k, len(rows.values)))
-        select[np.flatnonzero(known), at[known]] = 1
         event = np.round(self.timeline.clock[self.period] - self.timeline.clock[self.adoption], 9)
         dates, cohort = np.unique(self.adoption, return_inverse=True)
         cells = Cells(
@@ -144,7 +142,7 @@ class Sunab:
             placebo=event < 0,
             mass=self.mass,
             mass_of=np.arange(k),
-            spread=rows.spread.transform(select),
+            spread=Spread(rows.spread.take(at).covariance * np.outer(known, known)),
             df=rows.df,
             reference=self.reference,
             treated=self.counts,
@@ -161,9 +159,10 @@ class Sunab:
             -1, k
         )
         others = np.setdiff1d(np.arange(len(rows.values)), at)
+        averages = np.zeros((len(shares), len(rows.values)))
         with np.errstate(invalid="ignore"):
-            averages = shares / shares.sum(axis=1, keepdims=True) @ select[:k]
-        jacobian = np.vstack([np.eye(len(rows.values))[others], averages])
+            averages[:, at[known]] = shares[:, known] / shares.sum(axis=1, keepdims=True)
+        jacobian = np.vstack([others[:, None] == np.arange(len(rows.values)), averages])
         index = pd.Index([*rows.index[others], *groups], name="term")
         spread: Spread = rows.spread.transform(jacobian)
         return Estimates(index, jacobian @ rows.values, spread, rows.df), cells

@@ -75,7 +75,7 @@ def _run(request: Request, design: Wfe) -> Fitted:
     switching = (data.treated & (np.abs(fit.weights) > ZERO)).any(axis=1)
     if method == "did":
         switching &= ~(data.treated | ~data.present).all(axis=1)
-    if (support := len(np.unique(codes[switching]))) < 10:
+    if (support := np.count_nonzero(np.bincount(codes[switching]))) < 10:
         request.ledger.warn(
             f"The estimate rests on {count(support, 'treated unit or cluster')}. With under 10 "
             "the interval is too narrow, and with one there is none."

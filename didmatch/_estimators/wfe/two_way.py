@@ -110,14 +110,13 @@ def matching(data: Observed) -> Weighted:
 
 def unweighted(data: Observed) -> Weighted | None:
     """Plain two-way fixed effects; None if the treatment does not vary beyond them."""
-    unit, period = np.nonzero(data.present)
+    unit, period = (
+        index[data.present] for index in np.broadcast_arrays(*np.indices(data.y.shape, sparse=True))
+    )
     absorber = Absorber(
         [FixedEffect(unit, len(data.units)), FixedEffect(period, len(data.periods))], None
     )
-    d, y = (
-        absorber.remove(column, absorber.coefficients(column))
-        for column in (data.treated[data.present] * 1.0, data.y[data.present])
-    )
+    d, y = absorber.sweep(data.treated[data.present] * 1.0), absorber.sweep(data.y[data.present])
     if d @ d < 1e-9:
         return None
     estimate = float(d @ y / (d @ d))
