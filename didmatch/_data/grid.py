@@ -33,6 +33,10 @@ class Grid:
         """Place the rows, refusing two in one cell and a grid that is almost all holes."""
         shape, nrows = (len(units), len(timeline)), len(periods)
         size = shape[0] * shape[1]
+        if size == 0:
+            raise DidmatchError(
+                f"{(timeline.name if shape[0] else unit)!r} is missing in every row."
+            )
         if size - nrows > max(MAX_EMPTY_CELLS, 50 * nrows):
             raise DidmatchError(
                 f"{count(nrows, 'row')} spread over {count(shape[0], 'unit')} and "

@@ -48,7 +48,9 @@ def expand(terms: Terms, coded: Coded, intercept: bool) -> list[Column]:
             name = ":".join(column.name for column in reversed(product))
             columns.append(Column(name, sum((column.parts for column in product), ())))
         spanned.append(keys)
-        if len(term) == 1 and getattr(coded[term[0].key][0], "levels", None) is not None:
+        if len(term) == 1 and any(
+            getattr(v, "levels", None) is not None for v in coded[term[0].key]
+        ):
             spanned.append(frozenset())
     return columns
 

@@ -38,7 +38,8 @@ def read_text(
     def header_found(delimiter: str) -> tuple[int, int]:
         lines = head.splitlines()[:HEADER_WITHIN]
         rows = [next(_rows([line[:100_000]], delimiter), []) for line in lines]
-        return find_header(rows, wanted)[0], len(rows[0]) if rows else 0
+        found = find_header(rows, wanted)[0]
+        return found, len(rows[0]) if rows and not found else 0
 
     delimiter = max(_DELIMITERS, key=header_found)
     stream = io.TextIOWrapper(io.BytesIO(content), encoding, newline="")

@@ -1,8 +1,8 @@
 """Deng and Kang's models of the untreated outcome and of its variance.
 
-Without treatment the outcome is a period effect plus x_t'(b + c t). In differences, the default,
-that is fitted on the untreated rows. In levels, as in the paper, it is fitted on all rows, with
-cohort effects, an effect for each time since adoption, and treatment times x.
+Without treatment the outcome is a period effect plus x_t'(b + c t), where t counts periods. In
+differences, the default, that is fitted on the untreated rows. In levels, as in the paper, it is
+fitted on all rows, with cohort effects, an effect for each time since adoption, and treatment times x.
 """
 
 from __future__ import annotations
@@ -82,8 +82,8 @@ class OutcomeModel:
         return [never] if self.layout.control == "never" else list(range(never + 1))
 
     def _level(self, t: int, rows: slice) -> Floats:
-        clock, x = self.layout.panel.clock, self.x[t][:, rows]
-        return np.vstack([np.ones(x.shape[1]), x, x * (clock[t] - clock.mean())])
+        x = self.x[t][:, rows]
+        return np.vstack([np.ones(x.shape[1]), x, x * (t - len(self.x) / 2)])
 
     def _step(self, k: int, rows: slice) -> tuple[Ints, Floats]:
         """The parameters and regressors of the untreated change into period k."""

@@ -38,19 +38,27 @@ class Estimated:
     exists: Mask
     units: Ints
     """Links x (treated, controls): how many are observed."""
+    support: Ints
+    """The independent units or clusters on each link's thinner side."""
     parts: list[Part]
     problems: list[tuple[Ints, str]]
 
     @classmethod
     def join(cls, pieces: Sequence[Estimated]) -> Estimated:
         order = np.argsort(np.concatenate([piece.links for piece in pieces]))
-        links, values, exists, units = (
+        links, values, exists, units, support = (
             np.concatenate([getattr(piece, name) for piece in pieces])[order]
-            for name in ("links", "values", "exists", "units")
+            for name in ("links", "values", "exists", "units", "support")
         )
         parts = [part for piece in pieces for part in piece.parts]
         return cls(
-            links, values, exists, units, parts, [p for piece in pieces for p in piece.problems]
+            links,
+            values,
+            exists,
+            units,
+            support,
+            parts,
+            [p for piece in pieces for p in piece.problems],
         )
 
 
@@ -72,9 +80,10 @@ def estimate_links(
     sides = [((cohort,), w[:n]), (pool, w[n:] * score[n:] / (1 - score[n:]))]
     influence, means = np.zeros((len(own), len(w))), np.zeros((len(own), 2))
     units, derivative = np.zeros((len(own), 2), dtype=np.intp), np.zeros((len(x), len(own)))
+    support = np.zeros_like(units)
     for side, (groups, base) in enumerate(sides):
         y, place = panel.gather(panel.y.T, groups), slice(n, None) if side else slice(n)
-        y = np.ascontiguousarray(y)
+        y, members = np.ascontiguousarray(y), panel.rows(groups)
         for row, link in enumerate(own):
             change = link.change(y)
             seen = ~np.isnan(change)
@@ -82,6 +91,9 @@ def estimate_links(
             for stage in stages:
                 seen &= stage.event
             units[row, side] = np.count_nonzero(seen)
+            support[row, side] = (
+                panel.independent(members[seen]) if panel.clusters else units[row, side]
+            )
             if not seen.any():
                 continue
             weights = base * seen
@@ -100,7 +112,15 @@ def estimate_links(
     exists = units.all(axis=1) & (propensity.stranded < 1)
     influence[~exists] = 0
     parts = [Part.of_groups(at, [cohort, *pool], panel.bounds, influence)]
-    return Estimated(at, (means[:, 0] - means[:, 1]) * exists, exists, units, parts, problems)
+    return Estimated(
+        at,
+        (means[:, 0] - means[:, 1]) * exists,
+        exists,
+        units,
+        support.min(axis=1),
+        parts,
+        problems,
+    )
 
 
 def units_behind(
@@ -128,5 +148,5 @@ def units_behind(
                 counts[int(group != cohort), cells] += (
                     uses[np.ix_(cells, at)] @ inside.astype(np.float32) > 0
                 ) @ sizes
-    weakest = np.where(uses, found.units.min(axis=1), len(panel.units)).min(axis=1)
+    weakest = np.where(uses, found.support, len(panel.units)).min(axis=1)
     return counts[0], counts[1], weakest

@@ -28,6 +28,8 @@ def two_stage(model: Model, errors: Errors) -> Solution:
             f"The model is not identified: it has {count(len(instruments), 'usable instrument')} "
             f"for {count(len(endogenous), 'instrumented column')}."
         )
+    if model.n <= len(first) + errors.absorbed:
+        raise DidmatchError("There are so many instruments that the first stage fits exactly.")
     kept = np.insert(exogenous, int(model.intercept), endogenous)  # fixest's order
     stage = inverse(within.gram[np.ix_(first, first)]) @ within.gram[np.ix_(first, kept)]
     projected = within.gram[np.ix_(kept, first)] @ stage

@@ -1,0 +1,64 @@
+"""Imports run one way, the public surface is what the manual says, and start-up stays light."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import didmatch as dm
+
+LAYERS = [
+    "__main__",
+    "_cli",
+    "__init__",
+    "_fitting",
+    "_comparing",
+    "_diagnostics",
+    "_request",
+    "_results",
+    "_report",
+    "_estimators",
+    "_inference",
+    "_data",
+    "_formula",
+    "_numerics",
+    "simulate",
+    "_parallel",
+    "_errors",
+    "_types",
+]
+
+
+def imports():
+    package = Path(dm.__file__).parent
+    for path in package.rglob("*.py"):
+        layer = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "didmatch":
+                yield path, layer, [*node.module.split("."), "__init__"][1]
+
+
+def test_imports_point_down_the_layers():
+    found = list(imports())
+    assert len(found) > 100
+    assert [edge for edge in found if LAYERS.index(edge[1]) > LAYERS.index(edge[2])] == []
+    assert [edge for edge in found if edge[1:] == ("_report", "_estimators")] == []
+
+
+def test_nothing_is_public_by_accident():
+    assert sorted(name for name in dir(dm) if not name.startswith("_")) == sorted(dm.__all__)
+
+
+def test_heavy_libraries_wait_until_they_are_used():
+    code = "import didmatch, sys; print(*sys.modules)"
+    loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+    heavy = {
+        "matplotlib",
+        "scipy.stats",
+        "scipy.spatial",
+        "statsmodels",
+        "linearmodels",
+        "formulaic",
+        "joblib",
+    }
+    assert loaded & heavy == set()

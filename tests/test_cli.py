@@ -1,0 +1,70 @@
+"""The command."""
+
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import didmatch as dm
+from didmatch import _cli
+from tests.helpers import CS, MATCH
+
+
+@pytest.fixture
+def folder(df, tmp_path, monkeypatch):
+    df.to_stata(tmp_path / "panel.dta")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_it_prints_the_summary_and_writes_the_table_and_the_plot(df, folder, capsys):
+    options = [
+        "--control",
+        "notyet",
+        "--cluster",
+        "state",
+        "--periods",
+        "1,2",
+        "4",
+        "5",
+        "--aggregate",
+        "event",
+    ]
+    assert _cli.main([MATCH, "panel.dta", *options, "--table", "out.tex", "--plot", "out.pdf"]) == 0
+    expected = dm.fit(MATCH, df, control="notyet", cluster="state", periods=[1, 2, 4, 5]).aggregate(
+        "event"
+    )
+    assert capsys.readouterr().out == f"{expected}\n"
+    assert (folder / "out.tex").read_text() == expected.to_latex() + "\n"
+    assert (folder / "out.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["y ~ treet", "panel.dta"], 1, "Did you mean 'treat'? (at 'treet')"),
+        ([CS, "absent.csv"], 1, "no file"),
+        ([CS, "panel.dta", "--vcov", "iid"], 1, "vcov= does not apply"),
+        ([CS, "panel.dta", "--table", "out.docx"], 2, "must end in"),
+        ([CS, "panel.txt", "--table", "panel.txt"], 2, "overwrite the data"),
+        ([CS, "panel.dta", "--seed", "x"], 2, "invalid int"),
+        ([CS], 2, "required"),
+    ],
+)
+def test_errors_are_one_line(folder, capsys, arguments, status, message):
+    with pytest.raises(SystemExit) as stopped:
+        sys.exit(_cli.main(arguments))
+    (line,) = capsys.readouterr().err.splitlines()
+    assert stopped.value.code == status
+    assert message in line
+
+
+def test_version_and_help_with_every_option_of_fit():
+    version, manual = (
+        subprocess.check_output([sys.executable, "-m", "didmatch", flag], text=True)
+        for flag in ("--version", "--help")
+    )
+    assert version == f"didmatch {dm.__version__}\n"
+    for name in list(inspect.signature(dm.fit).parameters)[2:]:
+        assert "--" + name.replace("_", "-") in manual

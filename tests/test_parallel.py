@@ -1,0 +1,66 @@
+"""Workers change no result, on threads, processes or a Dask cluster; and progress is discreet."""
+
+import sys
+
+import joblib
+import numpy as np
+import pytest
+
+import didmatch as dm
+from didmatch import _parallel
+from didmatch._inference import influence
+from tests.helpers import AIVW, CHAIN, CS, MATCH, TWFE, numbers, quietly
+
+
+@pytest.fixture
+def everything(df, monkeypatch):
+    monkeypatch.setattr(influence, "_BLOCK_ENTRIES", 1)
+
+    def compute(**workers):
+        fits = [
+            dm.fit(f, df, bootstrap=200, seed=3, **workers)
+            for f in (CS, AIVW.replace("x2", "z"), CHAIN)
+        ]
+        fits += [
+            dm.fit(f, df, control="notyet", **workers)
+            for f in (MATCH, f"{TWFE} | match(x1 + z, distance='propensity')")
+        ]
+        advice = quietly(dm.should_match, MATCH, df, bootstrap=60, **workers)
+        return np.concatenate([*map(numbers, fits), advice.tidy().conf_low])
+
+    return compute
+
+
+def test_threads_and_processes(everything):
+    alone = everything()
+    np.testing.assert_allclose(everything(n_jobs=2), alone, rtol=1e-12)
+    with joblib.parallel_config(backend="loky", n_jobs=2):
+        np.testing.assert_allclose(everything(), alone, rtol=1e-12)
+
+
+def test_a_dask_cluster(everything):
+    from dask.distributed import Client, LocalCluster
+
+    alone = everything()
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster):
+        with joblib.parallel_config(backend="dask"):
+            np.testing.assert_allclose(everything(), alone, rtol=1e-12)
+        assert cluster.scheduler.n_tasks > 10
+
+
+@pytest.mark.parametrize(
+    ("patience", "terminal", "shown"), [(-1, True, True), (-1, False, False), (1e9, True, False)]
+)
+def test_progress_shows_only_on_long_work_that_someone_watches(
+    df, monkeypatch, capsys, patience, terminal, shown
+):
+    monkeypatch.setattr(_parallel, "PATIENCE", patience)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    quietly(dm.should_match, MATCH, df, bootstrap=100)
+    printed = capsys.readouterr()
+    assert ("Bootstrap" in printed.err, bool(printed.err), printed.out) == (shown, shown, "")

@@ -1,0 +1,300 @@
+"""Regressions against statsmodels, linearmodels and formulaic, and how they read fixest's syntax."""
+
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from linearmodels import IV2SLS, PanelOLS
+
+import didmatch as dm
+from didmatch._estimators.regression import solve
+from didmatch._numerics import absorb
+from tests.helpers import TWFE, assert_every_row_counted, assert_same, fit, reasons
+
+EVENT = "y ~ i(rel, ref = c(-1, -1000)) | unit + time"
+
+
+@pytest.fixture
+def ragged(df):
+    rng = np.random.default_rng(0)
+    df = df.assign(
+        sector=rng.integers(0, 9, len(df)),
+        dose=df.z + rng.normal(size=len(df)),
+        z2=rng.normal(size=len(df)),
+    )
+    return df.sample(frac=0.9, random_state=1)
+
+
+@pytest.mark.parametrize(
+    ("effects", "dummies"),
+    [
+        ("unit + time + sector", "C(unit) + C(time) + C(sector)"),
+        ("unit[time] + time", "C(unit) + C(unit):time + C(time)"),
+        ("unit + region^time", "C(unit) + C(region):C(time)"),
+        ("unit + time[x1, x2]", "C(unit) + C(time) + C(time):x1 + C(time):x2"),
+        ("state[[x1]] + time", "C(state):x1 + C(time)"),
+    ],
+)
+@pytest.mark.parametrize("direct", [400, 0])
+def test_absorbing_equals_dummies(ragged, effects, dummies, direct, monkeypatch):
+    monkeypatch.setattr(absorb, "DIRECT_UP_TO", direct)
+    ours = dm.fit(f"y ~ treat + z | {effects}", ragged, weights="w")
+    x = formulaic.model_matrix(f"treat + z + {dummies}", ragged)
+    root = np.sqrt(ragged.w.to_numpy())
+    theirs = pd.Series(
+        np.linalg.lstsq(x * root[:, None], ragged.y * root, rcond=1e-10)[0], x.columns
+    )
+    np.testing.assert_allclose(ours.coef(), theirs[["treat", "z"]], rtol=1e-8)
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [("iid", "nonrobust"), ("hetero", "HC1")])
+def test_errors_against_statsmodels(ragged, ours, theirs):
+    a = dm.fit("y ~ treat + z | unit + time", ragged, vcov=ours, weights="w")
+    b = smf.wls("y ~ treat + z + C(unit) + C(time)", ragged, weights=ragged.w).fit(
+        cov_type=theirs, use_t=True
+    )
+    np.testing.assert_allclose(a.se(), b.bse[["treat", "z"]])
+    np.testing.assert_allclose(a.confint(0.9), b.conf_int(0.1).loc[["treat", "z"]])
+    assert a.statistics["r2"] == pytest.approx(b.rsquared)
+    test = b.f_test("treat = 1, z = 0")
+    assert (a.wald(value=[1, 0]).statistic, a.wald(value=[1, 0]).pvalue) == pytest.approx(
+        (test.fvalue, test.pvalue)
+    )
+
+
+def test_no_fixed_effects_against_statsmodels(ragged):
+    a = dm.fit("y ~ treat * x1 + region + I(time + 2000)", ragged, cluster="state")
+    b = smf.ols("y ~ treat * x1 + region + I(time + 2000)", ragged).fit(
+        cov_type="cluster", cov_kwds={"groups": ragged.state}
+    )
+    np.testing.assert_allclose(
+        a.vcov(), b.cov_params().loc[a.coef().index, a.coef().index], rtol=1e-6
+    )
+    np.testing.assert_allclose(a.coef(), b.params[a.coef().index])
+
+
+def test_driscoll_kraay_and_within_r2_against_linearmodels(df):
+    a = dm.fit("y ~ treat + z | unit + time", df, vcov="DK(2) ~ time")
+    model = PanelOLS.from_formula(
+        "y ~ treat + z + EntityEffects + TimeEffects", df.set_index(["unit", "time"])
+    )
+    b = model.fit(
+        cov_type="kernel", bandwidth=2, debiased=False, auto_df=False, count_effects=False
+    )
+    np.testing.assert_allclose(a.vcov(), b.cov * 1199 / (1200 - 207) * 6 / 5)
+    assert a.statistics["within_r2"] == pytest.approx(b.rsquared)
+
+
+def test_newey_west_respects_gaps(ragged):
+    result = dm.fit("y ~ 0 + z", ragged, vcov="NW(2) ~ unit + time")
+    score = (ragged.z * (ragged.y - result.coef()["z"] * ragged.z)).to_numpy()
+    unit, time, n = ragged.unit.to_numpy(), ragged.time.to_numpy(), len(ragged)
+    kernel = (unit[:, None] == unit) * np.maximum(1 - np.abs(time[:, None] - time) / 3, 0)
+    assert result.vcov().iloc[0, 0] == pytest.approx(
+        score @ kernel @ score / (ragged.z @ ragged.z) ** 2 * 6 / 5
+    )
+    assert result.nobs == n
+
+
+def test_instruments_against_linearmodels(ragged):
+    a = dm.fit("y ~ treat | unit + time | dose ~ z + z2", ragged, vcov="hetero", weights="w")
+    b = IV2SLS.from_formula(
+        "y ~ 1 + treat + C(unit) + C(time) + [dose ~ z + z2]", ragged, weights=ragged.w
+    ).fit(debiased=True)
+    np.testing.assert_allclose(
+        np.r_[a.coef(), a.se()], np.r_[b.params[["dose", "treat"]], b.std_errors[["dose", "treat"]]]
+    )
+    first = smf.wls("dose ~ treat + z + z2 + C(unit) + C(time)", ragged, weights=ragged.w).fit()
+    assert a.statistics["first_stage_f"] == pytest.approx(first.f_test("z = 0, z2 = 0").fvalue)
+    a = dm.fit("y ~ treat + x1 | dose ~ z", ragged)
+    b = IV2SLS.from_formula("y ~ 1 + treat + x1 + [dose ~ z]", ragged).fit(
+        cov_type="unadjusted", debiased=True
+    )
+    np.testing.assert_allclose(
+        np.r_[a.coef(), a.se()], np.r_[b.params[a.coef().index], b.std_errors[a.coef().index]]
+    )
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "treat * z",
+        "region * z",
+        "0 + region + z",
+        "region:z",
+        "region / z",
+        "(treat + z) * x1 - z:x1",
+        "C(time) * region",
+        "poly(z, 3) + np.exp(x1)",
+        "center(z) + scale(x1) + I(x2 ** 2)",
+    ],
+)
+def test_terms_are_coded_and_named_as_formulaic_does(df, terms):
+    x = formulaic.model_matrix(terms, df)
+    expected = pd.Series(np.linalg.lstsq(x, df.y, rcond=None)[0], x.columns)
+    assert dm.fit(f"y ~ {terms}", df).coef().to_dict() == pytest.approx(expected.to_dict())
+
+
+@pytest.mark.parametrize(
+    ("term", "values"),
+    [
+        ("z^2", lambda d: d.z**2),
+        ("I(-z^2 + 2^-1 * z)", lambda d: -(d.z**2) + d.z / 2),
+        ("log(w, 10)", lambda d: np.log10(d.w)),
+        (
+            "I(z > 0 & !(region == 'a') | time %in% c(1, 5:6))",
+            lambda d: (d.z > 0) & (d.region != "a") | d.time.isin([1, 5, 6]),
+        ),
+        ("ifelse(z > 0, x1, pmax(x2, 0))", lambda d: np.where(d.z > 0, d.x1, np.maximum(d.x2, 0))),
+        ("{unit %% 5}", lambda d: d.unit % 5),
+        ("cut(z, c(-Inf, 0.5, Inf))", lambda d: d.z > 0.5),
+        ("factor(treat, ref = 1)", lambda d: 1 - d.treat),
+    ],
+)
+def test_r_spellings(df, term, values):
+    assert_same(dm.fit(f"y ~ {term}", df), dm.fit("y ~ v", df.assign(v=values(df))))
+
+
+def test_lags_stay_within_units_and_respect_gaps(ragged):
+    ragged = ragged[ragged.time != 4]
+    z = ragged.set_index(["unit", "time"]).z
+    shifted = {
+        f"s{k + 1}": z.reindex(list(zip(ragged.unit, ragged.time - k, strict=True))).to_numpy()
+        for k in (-1, 1)
+    }
+    data = ragged.assign(**shifted)
+    for ours, theirs in [
+        ("lag(z)", "s2"),
+        ("f(z, 1)", "s0"),
+        ("d(z)", "I(z - s2)"),
+        ("l(z, 0:1)", "z + s2"),
+    ]:
+        assert_same(
+            dm.fit(f"y ~ {ours} | unit + time", data), dm.fit(f"y ~ {theirs} | unit + time", data)
+        )
+    assert_same(dm.fit("y ~ lag(z)", data, panel="unit + time"), dm.fit("y ~ s2", data))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"vcov": "hetero"},
+        {"cluster": "state + time", "weights": "w"},
+        {"vcov": "NW(1) ~ unit + time"},
+    ],
+)
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ z + i(rel, ref = -1) + treat | unit + time",
+        "y ~ sunab(cohort, time) + z | unit + time + sector",
+        "y ~ i(time, x1, ref = 2) | state[z] + time",
+        "y ~ factor(sector) | unit",
+    ],
+)
+def test_tabulated_indicators_equal_built_ones(ragged, formula, options, monkeypatch):
+    built = fit(formula, ragged, **options)
+    monkeypatch.setattr(solve, "KEPT_ENTRIES", 0)
+    tabulated = fit(formula, ragged, **options)
+    pd.testing.assert_frame_equal(built.vcov(), tabulated.vcov(), atol=1e-10)
+    pd.testing.assert_series_equal(built.coef(), tabulated.coef())
+
+
+@pytest.mark.parametrize(
+    "bins", ['list("-3" = -9:-3, "2" = 2:9)', '.("-3" = c(-4, -3), "2" = ~ x >= 2)']
+)
+def test_bins_pool_the_end_points(df, bins):
+    binned = dm.fit(f"y ~ i(rel, ref = c(-1, -1000), bin = {bins}) | unit + time", df)
+    clipped = dm.fit(EVENT, df.assign(rel=df.rel.clip(-3, 2).where(df.cohort > 0, -1000)))
+    pd.testing.assert_frame_equal(
+        binned.aggregate("event").tidy(), clipped.aggregate("event").tidy()
+    )
+
+
+def test_indicators_have_an_event_study_and_a_pretrend_test(df):
+    event = dm.fit(EVENT, df)
+    assert event.aggregate("event").coef().index.tolist() == [-4, -3, -2, 0, 1, 2, 3]
+    assert event.pretrend() == event.wald("rel::-")
+    by_period = dm.fit("y ~ i(time, ever, ref = 3) | unit + time", df.assign(ever=df.cohort > 0))
+    assert by_period.pretrend() == by_period.wald(["time::1:ever", "time::2:ever"])
+    assert dm.fit("y ~ i(region)", df).coef().index.tolist() == [
+        "Intercept",
+        "region::b",
+        "region::c",
+    ]
+
+
+def test_sunab_without_covariates_is_callaway_and_santanna(df):
+    cs = dm.fit(f"{TWFE} | cs()", df)
+    for arguments in ("cohort, time", "cohort, rel", "cohort, time, ref.p = -1"):
+        sunab = dm.fit(f"y ~ sunab({arguments}) | unit + time", df)
+        for by in ("cells", "event", "cohort", "calendar", "overall"):
+            np.testing.assert_allclose(sunab.aggregate(by).coef(), cs.aggregate(by).coef())
+        assert sunab.coef()["time::1" if "time" in arguments else "rel::1"] == pytest.approx(
+            cs.aggregate("event").coef()[1]
+        )
+    assert dm.fit("y ~ sunab(cohort, time, att = TRUE) | unit + time", df).coef()[
+        "ATT"
+    ] == pytest.approx(cs.coef().iloc[0])
+
+
+def test_singletons_are_removed_until_none_is_left(df):
+    extra = pd.DataFrame({"unit": [901, 901, 902], "time": [7, 8, 8], "y": 1.0, "treat": [0, 1, 0]})
+    result = dm.fit(TWFE, data := pd.concat([df, extra]))
+    assert reasons(result) == {"singleton of a fixed effect": 3}
+    assert_same(result, dm.fit(TWFE, df))
+    assert_every_row_counted(result, data)
+
+
+def test_collinear_terms_are_removed_at_any_scale(df):
+    data = df.assign(big=df.z * 1e9, tiny=df.z * 1e-9 + df.treat * 1e-9, level=0.1)
+    with pytest.warns(dm.DidmatchWarning, match="tiny, x1, level"):
+        result = dm.fit("y ~ treat + big + tiny + x1 + level | unit + time", data)
+    assert result.coef().index.tolist() == ["treat", "big"]
+    assert result.coef()["treat"] == pytest.approx(
+        dm.fit("y ~ treat + z | unit + time", df).coef()["treat"]
+    )
+
+
+def test_absorbing_that_does_not_converge_is_an_error(ragged, monkeypatch):
+    monkeypatch.setattr(absorb, "DIRECT_UP_TO", 0)
+    monkeypatch.setattr(absorb, "MAX_ITERATIONS", 1)
+    with pytest.raises(dm.DidmatchError, match="did not converge"):
+        dm.fit("y ~ z | unit + time + sector", ragged)
+
+
+def test_the_summary_points_away_from_plain_two_way_fixed_effects(df):
+    for formula in (TWFE, "y ~ z + treat | time + unit"):
+        assert "staggered" in dm.fit(formula, df).notes[0]
+    assert "wfe()" in dm.fit(TWFE, dm.simulate.imai_kim(seed=0)).notes[0]
+    assert dm.fit(TWFE, df[df.cohort.isin([0, 4])]).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x1 | unit", {}, "nothing to estimate"),
+        ("y ~ sw(z, x1)", {}, r"sw\(\) is not supported"),
+        ("c(y, z) ~ treat", {}, "Several outcomes"),
+        ("y ~ (z + x1)^2", {}, "ambiguous"),
+        ("y ~ .", {}, "not supported"),
+        ("y ~ i(time, i.region)", {}, "prefix is not supported"),
+        ("y ~ i(time, ref = 9)", {}, "no such level"),
+        ("y ~ i(time, bin = 'bin::2')", {}, "not supported"),
+        ("y ~ sunab(cohort, time, bin.rel = 1:2) | unit", {}, "bin.rel= is not supported"),
+        ("y ~ lag(z)", {}, "panel="),
+        ("y ~ lag(z) | time + unit", {}, 'panel="unit \\+ time"'),
+        ("y ~ 1 | unit | z + treat ~ rel", {}, "not identified"),
+        (TWFE, {"vcov": "conley(100)"}, "'conley' is not supported"),
+        (TWFE, {"vcov": "HC3"}, "not supported"),
+        (TWFE, {"vcov": "iid", "cluster": "unit"}, "not both"),
+        (TWFE, {"vcov": "NW(1) ~ state + time"}, "duplicates"),
+        (TWFE, {"weights": "z"}, "negative"),
+        (TWFE, {"control": "never"}, "control= does not apply"),
+    ],
+)
+def test_refusals(df, formula, options, message):
+    with pytest.raises(dm.DidmatchError, match=message):
+        fit(formula, df, **options)

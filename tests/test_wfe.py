@@ -1,0 +1,152 @@
+"""Imai and Kim's propositions and theorem, against their definitions on random panels."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+import didmatch as dm
+from tests.helpers import TWFE, assert_same, fit, seeded
+
+PANELS = st.tuples(st.integers(0, 10**6), st.integers(3, 8), st.integers(2, 5))
+
+
+def panel(seed, n, periods, missing=0.0):
+    rng = np.random.default_rng(seed)
+    y, d, seen = (
+        rng.normal(size=(n, periods)),
+        rng.integers(0, 2, (n, periods)),
+        rng.random((n, periods)) >= missing,
+    )
+    assume(seen.any(axis=0).all())
+    unit, time = np.nonzero(seen)
+    return y, d, seen, pd.DataFrame({"unit": unit, "time": time, "treat": d[seen], "y": y[seen]})
+
+
+def two_way_by_rectangles(y, d, seen, w):
+    """Each target's mean difference over its rectangles, over 1 + its share of mismatches."""
+    effects, weights = [], []
+    for i, t in np.argwhere(seen):
+        corners = [
+            (j, s)
+            for j, s in np.argwhere(seen)
+            if seen[i, s] and seen[j, t] and d[i, s] == d[j, t] != d[i, t]
+        ]
+        if corners:
+            own = [w[j] for j, _ in corners]
+            k = 1 + np.average([d[j, s] == d[i, t] for j, s in corners], weights=own)
+            gap = np.average(
+                [y[i, t] - y[i, s] - y[j, t] + y[j, s] for j, s in corners], weights=own
+            )
+            effects.append((2 * d[i, t] - 1) * gap / k)
+            weights.append(w[i])
+    return np.average(effects, weights=weights) if effects else None
+
+
+def did_by_switches(y, d, seen, w, target):
+    effects, weights = [], []
+    for i, t in itertools.product(range(len(y)), range(1, y.shape[1])):
+        both, step = seen[:, t] & seen[:, t - 1], d[i, t] - d[i, t - 1]
+        stay, change = (
+            both & (d[:, t] == d[i, t - 1]) & (d[:, t - 1] == d[i, t - 1]),
+            y[:, t] - y[:, t - 1],
+        )
+        if both[i] and stay.any() and (step == 1 or (step == -1 and target == "ate")):
+            effects.append(step * (change[i] - np.average(change[stay], weights=w[stay])))
+            weights.append(w[i])
+    return np.average(effects, weights=weights) if effects else None
+
+
+@seeded(90)
+@given(PANELS, st.sampled_from([0, 0.2]), st.sampled_from(["two_way", "att", "ate"]))
+def test_proposition_2_and_theorem_1(shape, missing, kind):
+    y, d, seen, df = panel(*shape, missing)
+    formula = f"{TWFE} | wfe({'method' if kind == 'two_way' else 'target'}='{kind}')"
+
+    def definition(w):
+        return (
+            two_way_by_rectangles(y, d, seen, w)
+            if kind == "two_way"
+            else did_by_switches(y, d, seen, w, kind)
+        )
+
+    if (expected := definition(np.ones(len(y)))) is None:
+        with pytest.raises(dm.DidmatchError, match="no usable comparison"):
+            fit(formula, df)
+        return
+    result = fit(formula, df)
+    assert result.coef().iloc[0] == pytest.approx(expected)
+    table = result.weights()
+    signed = table.weight * (2 * table.treated - 1)
+    assert 2 * signed @ df.y / table.weight.sum() == pytest.approx(expected)
+    np.testing.assert_allclose(
+        [*signed.groupby(table.unit).sum(), *signed.groupby(table.time).sum()], 0, atol=1e-10
+    )
+    influence = (
+        np.array([definition(1 + step) - definition(1 - step) for step in 1e-5 * np.eye(len(y))])
+        / 2e-5
+    )
+    g = table.unit[table.weight != 0].nunique()
+    if np.isfinite(result.se().iloc[0]):
+        assert result.se().iloc[0] == pytest.approx(
+            np.sqrt(g / (g - 1) * influence @ influence), abs=1e-6
+        )
+
+
+@seeded(40)
+@given(PANELS)
+def test_proposition_1(shape):
+    y, d, seen, df = panel(*shape)
+    within = d - d.mean(axis=0) - d.mean(axis=1, keepdims=True) + d.mean()
+    assume(np.abs(within).max() > 1e-9)
+    shares, gaps = [], []
+    for i, t in np.argwhere(seen):
+        rows, columns = np.arange(len(y))[:, None] == i, np.arange(y.shape[1]) == t
+        sets = [rows & ~columns, ~rows & columns, ~rows & ~columns]
+        shares.append([(d[own] == d[i, t]).mean() for own in sets])
+        gaps.append(
+            (2 * d[i, t] - 1) * (y[i, t] - np.dot([1, 1, -1], [y[own].mean() for own in sets]))
+        )
+    found = dm.mismatches(TWFE, df).estimates
+    np.testing.assert_allclose(
+        found[["unit", "time", "adjustment"]], np.mean(shares, axis=0), atol=1e-12
+    )
+    assert found["estimate"] == pytest.approx(np.mean(gaps) / found["K"])
+    assert found["estimate"] == pytest.approx((within * y).sum() / (within**2).sum())
+
+
+@pytest.mark.parametrize("method", ["did", "two_way"])
+def test_unit_and_period_constants_change_nothing(method):
+    df, formula = dm.simulate.imai_kim(missing=0.1, seed=0), f"{TWFE} | wfe(method='{method}')"
+    assert_same(
+        dm.fit(formula, df), dm.fit(formula, df.assign(y=df.y + 10 * np.sin(df.unit) + df.time**2))
+    )
+
+
+def test_clusters_of_copies_give_the_error_of_the_originals():
+    df = dm.simulate.imai_kim(seed=0).assign(original=lambda d: d.unit)
+    doubled = pd.concat([df, df.assign(unit=-df.unit)])
+    assert_same(
+        dm.fit(f"{TWFE} | wfe()", doubled, cluster="original"), dm.fit(f"{TWFE} | wfe()", df)
+    )
+
+
+def test_theorem_1_on_a_staggered_panel_is_the_effect_on_adoption(df):
+    cs = dm.fit(f"{TWFE} | cs()", df, control="notyet").aggregate("event")
+    assert dm.fit(f"{TWFE} | wfe()", df).coef().iloc[0] == pytest.approx(cs.coef()[0])
+
+
+@pytest.mark.parametrize(
+    ("design", "options", "message"),
+    [
+        ("x1", {}, "no covariate adjustment"),
+        ("method='two_way', target='att'", {}, 'target is "ate"'),
+        ("", {"weights": "w"}, "weights= does not apply"),
+    ],
+)
+def test_refusals(df, design, options, message):
+    with pytest.raises(dm.DidmatchError, match=message):
+        dm.fit(f"{TWFE} | wfe({design})", df, **options)
