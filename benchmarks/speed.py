@@ -150,7 +150,8 @@ def against_r():
     script = (
         "suppressMessages(library(Matching)); d <- read.csv(commandArgs(TRUE)); t <- system.time("
         "m <- Match(d$v, d$cohort > 0, as.matrix(d[paste0('x', 1:4)]), Weight = 2, Var.calc = 2, "
-        "BiasAdjust = TRUE, distance.tolerance = 1e-12)); cat(sprintf('%.12g', c(m$est, m$se, t[3])))"
+        "BiasAdjust = TRUE, distance.tolerance = 1e-12)); "
+        "cat(sprintf('%.12g', c(m$est, m$se, t[3])))"
     )
     with tempfile.TemporaryDirectory() as folder:
         units.to_csv(path := Path(folder, "units.csv"), index=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from didmatch._errors import DidmatchError
 from didmatch._report import plots
@@ -56,9 +56,21 @@ def etable(
         Plain text, escaped in every format. The label is the key for cross-references.
     """
     names, results = _named(models, _texts(headers))
-    picks = _texts(keep), _texts(drop), _texts(order)
-    style = digits, stars, below, level, caption, label, _texts(notes) or ()
-    return compare([r._tabulated() for r in results], Layout(labels or {}, *picks, names, *style))
+    layout = Layout(
+        labels or {},
+        _texts(keep),
+        _texts(drop),
+        _texts(order),
+        names,
+        digits,
+        stars,
+        below,
+        level,
+        caption,
+        label,
+        _texts(notes) or (),
+    )
+    return compare([result._tabulated() for result in results], layout)
 
 
 def plot(
@@ -90,7 +102,7 @@ def _texts(texts: Texts) -> list[str] | None:
 def _named(models: Models, names: list[str] | None) -> tuple[list[str] | None, list[Results]]:
     if isinstance(models, Mapping):
         names, models = names or [str(key) for key in models], list(models.values())
-    results = list(models) if isinstance(models, list | tuple) else [models]
+    results: list[Any] = list(models) if isinstance(models, list | tuple) else [models]
     if not results or not all(isinstance(result, Results) for result in results):
         found = ", ".join(type(result).__name__ for result in results) or "none"
         raise DidmatchError(f"Give the results of fit(), in a list; found {found}.")

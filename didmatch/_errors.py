@@ -94,3 +94,9 @@ def listing(labels: Iterable[Any], most: int = 5) -> str:
 def count(n: Any, noun: str) -> str:
     """'1 unit', '1,200 units'."""
     return f"{int(n):,} {noun}{'' if n == 1 else 's'}"
+
+
+def panel_size(units: int, periods: int, rows: int | None = None) -> str:
+    """'50 units, 11 periods, 550 rows'."""
+    sizes = {"unit": units, "period": periods, "row": rows}
+    return ", ".join(count(n, noun) for noun, n in sizes.items() if n is not None)

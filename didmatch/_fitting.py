@@ -77,7 +77,8 @@ def fit(
         cluster, vcov, weights, control, base, anticipation, periods, panel, bootstrap, seed, n_jobs
     )
     estimator = backend(parsed.design)
-    user, design = "a regression", None
+    user = "a regression"
+    design: Any = None
     if parsed.design is not None and estimator.design is not None:
         user = f"{parsed.design.function}()"
         panel_columns(parsed, user)

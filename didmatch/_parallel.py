@@ -22,15 +22,10 @@ def run(
     if len(items) > 1 and (n_jobs not in (None, 1) or "joblib" in sys.modules):
         import joblib
 
-        workers = joblib.Parallel(n_jobs, prefer="threads", return_as="list")
-        if (width := joblib.effective_n_jobs(workers.n_jobs)) > 1 or _is_configured(joblib):
+        workers = joblib.Parallel(n_jobs, prefer="threads")
+        if (width := joblib.effective_n_jobs(workers.n_jobs)) > 1:
             results = _in_waves(workers, joblib.delayed(task), items, 4 * width)
     return progress(results, label, len(items))
-
-
-def _is_configured(joblib: Any) -> bool:
-    """Whether the user chose a backend of their own, such as Dask."""
-    return not type(joblib.parallel.get_active_backend()[0]).__module__.startswith("joblib._par")
 
 
 def _in_waves(workers: Any, task: Any, items: Sequence[Any], size: int) -> Iterator[Any]:

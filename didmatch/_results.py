@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from didmatch._data.columns import is_number
 from didmatch._data.ledger import Ledger
-from didmatch._errors import DidmatchError, check_choice, check_share, listing, show
+from didmatch._errors import DidmatchError, check_choice, check_share, listing, show, warn
 from didmatch._estimators.base import Fitted, Request
-from didmatch._inference.cells import aggregate
+from didmatch._inference.cells import aggregate, in_window
 from didmatch._inference.estimates import Estimates, Kind
 from didmatch._inference.wald import WaldTest, restrictions, wald
 from didmatch._report import comparison, diagnostic_plots, plots
+from didmatch._report.frames import Plottable, Whole
 from didmatch._report.numbers import decimals, number
 from didmatch._report.summary import estimate_lines, summary
 from didmatch._report.table import Destination
@@ -117,7 +119,7 @@ class Results:
     @property
     def dropped(self) -> pd.DataFrame:
         """What was left out: `what`, `reason`, `count`, the `rows` it cost, and `labels`."""
-        return self._ledger.table()
+        return Whole(self._ledger.table())
 
     @property
     def statistics(self) -> dict[str, float]:
@@ -128,7 +130,7 @@ class Results:
         """Covariate balance before and after matching. Its `plot()` is a love plot."""
         check_choice("by", by, ("overall", "cohort"))
         table = self._table("balance", by == "cohort")
-        return diagnostic_plots.Plottable.of(table, diagnostic_plots.love)
+        return Plottable.of(table, diagnostic_plots.love)
 
     def matches(self) -> pd.DataFrame:
         """One row for each treated unit and control matched to it."""
@@ -136,7 +138,7 @@ class Results:
 
     def weights(self) -> pd.DataFrame:
         """The weight of each unit, or for `wfe()` of each row. It has its own `plot()`."""
-        return diagnostic_plots.Plottable.of(self._table("weights"), diagnostic_plots.weights)
+        return Plottable.of(self._table("weights"), diagnostic_plots.weights)
 
     def _table(self, name: str, *arguments: Any) -> pd.DataFrame:
         if name not in self._fitted.tables:
@@ -164,8 +166,8 @@ class Results:
         if fitted.cells is not None:
             rows, overall = aggregate(fitted.cells, kind, window, balance)
             return replace(self, _rows=rows, _overall=overall, _view=view)
-        if view == "event" and fitted.event is not None:
-            return replace(self, _rows=fitted.event, _view=view)
+        if kind == "event" and balance is None and fitted.event is not None:
+            return replace(self, _rows=in_window(fitted.event, window), _view=view)
         if view == "overall" and self._overall is not None:
             return self.overall()
         raise DidmatchError(
@@ -193,6 +195,11 @@ class Results:
             raise DidmatchError(
                 "There are no placebo effects to test. They need two periods before adoption, "
                 'base="last" or "varying", and a design, sunab() or i().'
+            )
+        if _too_thin(rows):
+            warn(
+                "There are too few treated units for so many placebos: this test rejects far too "
+                'often. Test fewer, as with aggregate("event", window=(-3, 0)).pretrend().'
             )
         k = len(rows.values)
         return wald(rows, np.eye(k), np.zeros(k), self._fitted.is_regression)
@@ -224,6 +231,9 @@ class Results:
         facts = {"Formula": self._formula, **fitted.facts}
         if self._view:
             facts["Aggregation"] = self._view
+        if rows.kind == "event" and fitted.cells is not None:
+            numeric = is_number(fitted.cells.periods)
+            facts["Event time"] = "period minus cohort" if numeric else "periods since adoption"
         if rows.reference:
             remarks["Reference"] = f"{listing(rows.reference)}, zero by construction"
         if self._overall is not None and rows.kind != "overall":
@@ -233,16 +243,11 @@ class Results:
         return summary(fitted.title, facts, estimate_lines(rows), remarks, self._ledger.lines())
 
     def _pretrend_remark(self) -> dict[str, str]:
-        """A Wald test on many placebos from few units rejects far too often, so it is withheld."""
         rows = self._placebos()
         if rows is None:
             return {}
-        if rows.treated is not None:
-            cohort = (
-                rows.index.codes[0] if rows.kind == "cells" else np.zeros(len(rows.values), int)
-            )
-            if (rows.treated < _UNITS_PER_PLACEBO * np.bincount(cohort)[cohort]).any():
-                return {"Pre-trend test": "not shown: too few treated units for so many placebos"}
+        if _too_thin(rows):
+            return {"Pre-trend test": "not shown: too few treated units for so many placebos"}
         try:
             return {"Pre-trend test": str(self.pretrend())}
         except DidmatchError:
@@ -315,3 +320,13 @@ class Results:
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["estimator", "N", "se_type"]
+
+
+def _too_thin(placebos: Estimates) -> bool:
+    """Whether some placebos' covariance rests on too few treated units for a Wald test."""
+    if placebos.treated is None:
+        return False
+    cohort = (
+        placebos.index.codes[0] if placebos.kind == "cells" else np.zeros_like(placebos.treated)
+    )
+    return bool((placebos.treated < _UNITS_PER_PLACEBO * np.bincount(cohort)[cohort]).any())

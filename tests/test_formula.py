@@ -75,20 +75,20 @@ def test_a_long_sum_is_not_deep(df):
     assert_same(dm.fit("y ~ z" + " + z" * 3000, df), dm.fit("y ~ z", df))
 
 
+_words = str.split
 SMALL = dm.simulate.staggered(30, seed=0).assign(s=lambda d: d.unit.map(lambda u: "abc"[u % 3]))
 ATOMS = st.sampled_from(
-    "y treat x1 s unit time cohort 0 1 2 -1 0.5 1e999 'a' TRUE NULL c(1,2) 1:3 c()".split()
+    _words("y treat x1 s unit time cohort 0 1 2 -1 0.5 1e999 'a' TRUE NULL c(1,2) 1:3 c()")
 )
-FUNCTIONS = (
-    "I log factor i sunab lag d poly cut scale pre cohort ifelse round pmin list is.na".split()
+FUNCTIONS = _words(
+    "I log factor i sunab lag d poly cut scale pre cohort ifelse round pmin list is.na"
 )
+OPERATORS = st.sampled_from(["+", "-", "*", "/", ":", "^", ">", "==", "&", "%in%", "%%"])
 KEYWORDS = st.sampled_from(["", "", "ref=", "bin=", "keep=", "k=", "att=", "ref.p=", "ref.c="])
 EXPRESSIONS = st.recursive(
     ATOMS,
     lambda inner: st.one_of(
-        st.builds(
-            "{} {} {}".format, inner, st.sampled_from("+ + - * / : ^ > == & %in% %%".split()), inner
-        ),
+        st.builds("{} {} {}".format, inner, OPERATORS, inner),
         st.builds("{}({})".format, st.sampled_from([*FUNCTIONS, "", "-", "!"]), inner),
         st.builds("{}({}, {}{})".format, st.sampled_from(FUNCTIONS), inner, KEYWORDS, inner),
         st.builds("{}[{}]".format, inner, inner),

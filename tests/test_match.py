@@ -97,6 +97,7 @@ def test_unmatched_units_are_listed_and_the_estimand_is_flagged(df, design, reas
     assert reason in reasons(result)
     listed = {unit for labels in result.dropped.query("what == 'unit'").labels for unit in labels}
     assert listed == set(df.unit[df.cohort > 0]) - set(result.matches().treated)
+    assert reason in str(result.dropped)
     assert "estimand has changed" in " ".join(result.summary().split())
     assert_every_row_counted(result, df)
 

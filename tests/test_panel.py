@@ -141,12 +141,17 @@ def test_missing_and_infinite_values_are_counted_by_reason(df, formula):
     data = df.astype({"unit": float, "state": float})
     data.loc[0, "y"], data.loc[6, "y"], data.loc[12, "unit"] = np.nan, -np.inf, np.nan
     data.loc[df.unit == 4, "state"] = np.nan
+    data["treat"] = data.treat.astype(float).mask(df.index == 24).mask(df.index == 30, np.inf)
     before = data.copy()
     result = fit(formula, data, cluster="state")
-    assert {"missing y", "infinite y", "missing state"} < set(reasons(result))
+    assert {"missing y", "infinite y", "missing state", "missing treat", "infinite treat"} < set(
+        reasons(result)
+    )
     assert any(reason.startswith("missing unit") for reason in reasons(result))
     assert_every_row_counted(result, data)
-    assert_same(result, fit(formula, data.replace(-np.inf, np.nan).dropna(), cluster="state"))
+    assert_same(
+        result, fit(formula, data.replace([np.inf, -np.inf], np.nan).dropna(), cluster="state")
+    )
     pd.testing.assert_frame_equal(data, before)
 
 
@@ -250,6 +255,11 @@ def test_limits_are_enforced_before_anything_large_is_built(formula, message):
         dm.fit(formula, df.assign(stamp=pd.date_range("2020-01-01", periods=len(df), freq="s")))
 
 
+def test_a_wide_matrix_on_many_units_is_refused():
+    with pytest.raises(dm.DidmatchError, match="limit of 250,000,000 values"):
+        dm.fit(f"{TWFE} | cs(factor(unit %% 1900))", dm.simulate.staggered(140_000, seed=0))
+
+
 ODD = [
     np.nan,
     np.inf,
@@ -269,15 +279,23 @@ ODD = [
 ]
 FUNCTIONS = [
     *(lambda d, o, f=f: dm.fit(f, d, **o) for f in BACKENDS + [dated(f) for f in STAGGERED]),
-    *(lambda d, o, f=f: dm.fit(f"{TWFE} | {f}", d, **o) for f in (
-        "match(x1, exact=x2, replace=False)", "match(x1, distance='propensity', caliper=1)", "match(pre(y), pooled=True)",
-        "chain(x1, method='gmm_optimal', attrition='x')", "aipw(x1, method='ipw')", "wfe(method='two_way')", "wfe(x1, method='time')",
-    )),
+    *(
+        lambda d, o, f=f: dm.fit(f"{TWFE} | {f}", d, **o)
+        for f in (
+            "match(x1, exact=x2, replace=False)",
+            "match(x1, distance='propensity', caliper=1)",
+            "match(pre(y), pooled=True)",
+            "chain(x1, method='gmm_optimal', attrition='x')",
+            "aipw(x1, method='ipw')",
+            "wfe(method='two_way')",
+            "wfe(x1, method='time')",
+        )
+    ),
     lambda d, o: dm.fit("y ~ sunab(cohort, time) | unit + time", d, **o),
     lambda d, o: dm.fit("y ~ i(time, x1, ref=1) | unit", d, **o),
     *(lambda d, o, f=f: f(TWFE, d) for f in (dm.decompose, dm.mismatches, dm.panelview)),
     lambda d, o: dm.should_match(STAGGERED[0], d, bootstrap=3),
-]  # fmt: skip
+]
 
 
 @seeded(900)
@@ -288,7 +306,7 @@ FUNCTIONS = [
     kept=st.sampled_from([1, 1, 0.9, 0.4]),
     damage=st.lists(
         st.tuples(
-            st.sampled_from("unit time treat cohort y x1 w".split()),
+            st.sampled_from(["unit", "time", "treat", "cohort", "y", "x1", "w"]),
             st.sampled_from(ODD),
             st.sampled_from([0.02, 0.3, 1]),
         ),

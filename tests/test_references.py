@@ -24,7 +24,7 @@ def test_stored_values(case):
     names["fit"] = quietly(eval, case["call"], names)
     tolerance = {"rel": case.get("rtol", 1e-6), "abs": case.get("atol", 1e-8)}
     for expression, expected in case["checks"].items():
-        got = eval(expression, names)
+        got = quietly(eval, expression, names)
         if not isinstance(expected, list):
             assert float(got) == pytest.approx(expected, **tolerance), expression
             continue

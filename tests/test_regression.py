@@ -1,4 +1,4 @@
-"""Regressions against statsmodels, linearmodels and formulaic, and how they read fixest's syntax."""
+"""Regressions against statsmodels, linearmodels and formulaic, and fixest's syntax."""
 
 import formulaic
 import numpy as np
@@ -217,6 +217,7 @@ def test_indicators_have_an_event_study_and_a_pretrend_test(df):
     event = dm.fit(EVENT, df)
     assert event.aggregate("event").coef().index.tolist() == [-4, -3, -2, 0, 1, 2, 3]
     assert event.pretrend() == event.wald("rel::-")
+    assert event.aggregate("event", window=(-2, 0)).coef().index.tolist() == [-2, 0]
     by_period = dm.fit("y ~ i(time, ever, ref = 3) | unit + time", df.assign(ever=df.cohort > 0))
     assert by_period.pretrend() == by_period.wald(["time::1:ever", "time::2:ever"])
     assert dm.fit("y ~ i(region)", df).coef().index.tolist() == [

@@ -207,3 +207,16 @@ def test_balance_and_weights_draw_their_own_figures(df):
 def test_refusals(df, call, message):
     with pytest.raises(dm.DidmatchError, match=message):
         call(dm.fit(CS, df))
+
+
+def test_periods_given_as_text_are_plotted_in_time_order(df):
+    months = ["", "Sep 2003", "Oct 2003", "Nov 2003", "Dec 2003", "Jan 2004", "Feb 2004"]
+    ax = dm.fit(CS, df.assign(time=df.time.map(months.__getitem__))).aggregate("cells").plot()
+    assert [label.get_text() for label in ax.get_xticklabels()] == months[1:]
+
+
+def test_an_estimate_without_an_error_is_marked_as_such(df):
+    one = df[(df.cohort != 3) | (df.unit == df.unit[df.cohort == 3].iloc[0])]
+    lines = quietly(dm.fit, f"{TWFE} | cs()", one).plot().lines
+    (marked,) = (line for line in lines if line.get_label() == "No standard error")
+    assert marked.get_xdata().tolist() == [3]

@@ -127,7 +127,10 @@ def test_the_summary_says_what_was_done(df):
 
 
 def test_the_summary_withholds_a_pretrend_test_on_too_few_units():
-    assert "not shown: too few" in fit(CS, dm.simulate.staggered(40, seed=0)).summary()
+    result = fit(CS, dm.simulate.staggered(40, seed=0))
+    assert "not shown: too few" in result.summary()
+    with pytest.warns(dm.DidmatchWarning, match="rejects far too often"):
+        result.pretrend()
 
 
 def test_long_names_get_a_line_of_their_own(df):

@@ -1,48 +1,58 @@
 """Who is treated when: from a 0/1 column, or from a column of adoption dates."""
 
 import numpy as np
+import pandas as pd
 
 from didmatch._data.columns import Codes
+from didmatch._data.functions import Variable
 from didmatch._data.ledger import Ledger
+from didmatch._data.sample import Sample, first_recorded
 from didmatch._data.timeline import Timeline
-from didmatch._formula.nodes import Node
-from didmatch._data.sample import Sample, each_unit, first_recorded
 from didmatch._errors import DidmatchError, count, listing, show
+from didmatch._formula.nodes import Node
 from didmatch._types import Array, Floats, Ints
 
 NEVER = 2**30
 """The adoption period of a unit that has none. Held as an integer, never as infinity."""
 
 
-def read_status(sample: Sample) -> Array:
-    """Units x periods: 1 if treated, 0 if not, -1 if unknown."""
-    columns, grid = sample.columns, sample.grid
-    if columns.is_cohort:
-        treated = np.arange(grid.shape[1]) >= _from_dates(sample, 0)[:, None]
-        return np.where(grid.present, treated, -1).astype(np.int8)
+def read_status(sample: Sample) -> Variable:
+    """Units x periods: 1 if treated and 0 if not; negative if unknown, as `flaws` reads it."""
+    node, grid = sample.columns.treatment, sample.grid
 
     def as_status(values: Floats) -> Array:
-        treated, untreated = values == 1, values == 0
-        known = treated | untreated
-        if not known.all() and (other := values[~known & np.isfinite(values)]).size:
-            raise columns.treatment.error(
-                f"The treatment must be 0 or 1, but {columns.treatment.label!r} holds "
+        treated = values == 1
+        known = treated | (values == 0)
+        if known.all():
+            return treated.view(np.int8)
+        if (other := values[~known & np.isfinite(values)]).size:
+            raise node.error(
+                f"The treatment must be 0 or 1, but {node.label!r} holds "
                 f"{listing(np.unique(other), 3)}. If these are adoption dates, write "
-                f"cohort({columns.treatment.label}); a dose needs a regression, without a design."
+                f"cohort({node.label}); a dose needs a regression, without a design."
             )
-        return treated.view(np.int8) - (~known).view(np.int8)
+        return treated.view(np.int8) - np.isnan(values) - 2 * np.isinf(values).view(np.int8)
 
-    return grid.pivot(map(as_status, sample.scope.number_batches(columns.treatment)), -1)
+    if sample.columns.is_cohort:
+        treated = np.arange(grid.shape[1]) >= _from_dates(sample, 0)[:, None]
+        status = np.where(grid.present, treated.view(np.int8), np.int8(-1))
+    else:
+        status = grid.pivot(map(as_status, sample.scope.number_batches(node)), -1)
+    return Variable(node.label, status, pd.RangeIndex(2))
 
 
-def read_adoption(sample: Sample, anticipation: int = 0, balanced: bool = True) -> Ints:
+def read_adoption(
+    sample: Sample, anticipation: int = 0, balanced: bool = True
+) -> tuple[Ints, list[Variable]]:
     """Each unit's first treated period, as a position among all the periods of the data.
 
-    Units whose date the data hide are left out.
+    Units whose date the data hide are left out. A 0/1 treatment is returned too, since rows
+    that lack it are incomplete.
     """
     if sample.columns.is_cohort:
-        return _from_dates(sample, anticipation)
-    status = np.ascontiguousarray(read_status(sample).T)
+        return _from_dates(sample, anticipation), []
+    treatment = read_status(sample)
+    status = np.ascontiguousarray(treatment.values.T)
     periods = len(status)
     rank = np.arange(1, periods + 1, dtype=np.int32 if periods > 126 else np.int8)[:, None]
     first_on = periods - ((status == 1) * rank[::-1]).max(axis=0).astype(np.intp)
@@ -60,18 +70,14 @@ def read_adoption(sample: Sample, anticipation: int = 0, balanced: bool = True) 
     remedy = f"If you know the adoption dates, write cohort(first_period_treated) for {name}."
     hidden = ever & (first_on - last_off > 1)
     sample.drop_units(hidden, "a gap or a late entry hides the adoption date", remedy)
-    unsure = sample.units & ~ever & (last_off < periods - 1)
-    if balanced and unsure.any():  # those that lack the rows are dropped later, as incomplete
-        has_later_rows = each_unit(sample.rows & (rank.T > last_off[:, None] + 1)) > 0
-        sample.drop_units(unsure & has_later_rows, f"missing {name}", warn="")
-    elif unsure.any():
-        sample.drop_units(unsure & (last_off < 0), f"missing {name}", warn="")
-        if early := int((unsure & sample.units).sum()):
+    if not balanced:
+        sample.drop_units(~ever & (last_off < 0), f"missing {name}", warn="")
+        if early := int((sample.units & ~ever & (last_off < periods - 1)).sum()):
             sample.ledger.warn(
                 f"Counted as never treated: {count(early, 'unit')} that left the panel untreated "
                 f"and may adopt later. {remedy}"
             )
-    return np.where(ever, first_on, NEVER)
+    return np.where(ever, first_on, NEVER), [treatment]
 
 
 def _from_dates(sample: Sample, anticipation: int) -> Ints:

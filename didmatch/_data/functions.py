@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -231,7 +232,7 @@ def _cut(scope: Scope, node: Call) -> Evaluated:
         edges[1:-1] += 1e-12 * np.ptp(finite)  # a value on a break stays below it in any units
     codes = np.searchsorted(edges, values) - 1
     codes[~np.isfinite(values) | (codes == len(edges) - 1)] = -1
-    labels = [f"({low:.6g}, {high:.6g}]" for low, high in zip(edges, edges[1:], strict=False)]
+    labels = [f"({low:.6g}, {high:.6g}]" for low, high in itertools.pairwise(edges)]
     return Codes(codes, pd.Index(labels))
 
 

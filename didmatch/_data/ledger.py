@@ -63,7 +63,7 @@ class Ledger:
         return DidmatchError(message + left_out)
 
     def lines(self) -> list[str]:
-        """The notes of a summary, with each drop that no note has told of. Cells always have one."""
+        """The notes of a summary, then each drop that no note tells of. Cells always have one."""
         drops = [f"Dropped {drop}." for drop in self.drops if drop.what != "cell"]
         return self.notes + [d for d in drops if not any(n.startswith(d) for n in self.notes)]
 

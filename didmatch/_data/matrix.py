@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from didmatch._data.functions import Variable
-from didmatch._errors import show
+from didmatch._errors import DidmatchError, show
 from didmatch._formula.nodes import Node
 from didmatch._formula.terms import Terms
 from didmatch._types import ALL, Array, Floats, Rows
 
 MAX_COLUMNS = 2_000
+MAX_ENTRIES = 250_000_000  # of a matrix that must be held whole
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,9 @@ def expand(terms: Terms, coded: Coded, intercept: bool) -> list[Column]:
     return columns
 
 
-def dense(columns: Sequence[Column], n: int) -> Floats:
-    """The columns side by side, each contiguous in memory."""
+def dense(columns: Sequence[Column], n: int, copies: int = 1) -> Floats:
+    """The columns side by side, each contiguous. The caller may hold `copies` such matrices."""
+    check_entries(n * copies, len(columns))
     matrix = np.empty((len(columns), n))
     for at, column in enumerate(columns):
         matrix[at] = column.values()
@@ -79,6 +81,15 @@ def _choices(variables: Sequence[Variable | Column], reduced: bool, factor: Node
                 for at in range(first, len(v.levels))
             ]
     return columns
+
+
+def check_entries(rows: int, columns: int) -> None:
+    """Refuse a matrix that would exhaust memory."""
+    if rows * columns > MAX_ENTRIES:
+        raise DidmatchError(
+            f"The terms need {columns:,} columns of {rows:,} values each, beyond the limit of "
+            f"{MAX_ENTRIES:,} values. Use fewer categories; in matching, move them to exact=."
+        )
 
 
 def check_width(width: int, term: Node) -> None:

@@ -54,8 +54,7 @@ class Observed:
         variables = {factor.key: sample.variables(factor) for factor in terms.factors}
         weighting, clustering = sample.weights(weights), sample.clusters(cluster)
         sample.drop_flawed_cells([outcome, *(v for found in variables.values() for v in found)])
-        sample.drop_cells(status < 0, f"missing {sample.columns.treatment.label}")
-        sample.drop_flawed_cells([*weighting, *clustering])
+        sample.drop_flawed_cells([status, *weighting, *clustering])
         unit_weights = sample.unit_weights(weighting)
         units = np.flatnonzero(each_unit(sample.rows))
         if len(units) == 0:
@@ -85,8 +84,8 @@ class Observed:
             grid.timeline.labels[sample.periods],
             y,
             present,
-            present & (cut(status) == 1),
-            present & (cut(status) == 0),
+            present & (cut(status.values) == 1),
+            present & (cut(status.values) == 0),
             expand(terms, coded, intercept=True),
             unit_weights[units],
             clustering[0].name if clustering else None,

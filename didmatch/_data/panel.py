@@ -92,7 +92,8 @@ class Panel:
 
     def covariates(self, terms: Terms, period: int = 0) -> Floats:
         """Units x covariates in one period, without the intercept."""
-        return dense(expand(terms, self.read(terms, period), intercept=True), len(self.units))
+        columns = expand(terms, self.read(terms, period), intercept=True)
+        return dense(columns, len(self.units), len(self.periods) if self.varies(terms) else 1)
 
     def independent(self, rows: slice | Ints) -> int:
         """How many independent draws these units are: themselves, or their clusters."""
@@ -117,12 +118,17 @@ def read_panel(
 ) -> Panel:
     """Apply the rules of a staggered design, and check that a comparison is left at the end."""
     grid, timeline = sample.grid, sample.grid.timeline
-    adoption = read_adoption(sample, anticipation, balanced)
+    adoption, treatment = read_adoption(sample, anticipation, balanced)
     sample.keep_periods(periods)
     outcome = sample.numbers(sample.columns.outcome)
     variables = {factor.key: sample.variables(factor) for factor in factors}
     weighting, clustering = sample.weights(weights), sample.clusters(cluster)
-    others = [*(v for found in variables.values() for v in found), *weighting, *clustering]
+    others = [
+        *treatment,
+        *(v for found in variables.values() for v in found),
+        *weighting,
+        *clustering,
+    ]
 
     _drop_empty_periods(sample, [outcome, *others] if balanced else [outcome])
     adoption = _settle_adoption(sample, adoption, anticipation)
@@ -151,8 +157,8 @@ def read_panel(
     clusters = sample.unit_clusters(clustering, order)
     y = _select(outcome, order, sample.periods).values
     if not balanced:
-        sample.drop_flawed_cells([outcome])
-        y[~np.isfinite(y)] = np.nan
+        sample.drop_flawed_cells([outcome, *treatment])
+        y[~sample.rows[order][:, sample.periods]] = np.nan
     unit_weights = unit_weights[order]
     return Panel(
         unit=grid.unit,

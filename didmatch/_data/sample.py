@@ -19,12 +19,12 @@ from didmatch._types import Array, Floats, Ints, Mask
 def flaws(variable: Variable) -> Iterator[tuple[str, Mask]]:
     """Each reason for which some of a variable's values cannot be used, and where."""
     values = variable.values
-    if variable.levels is not None:
-        found = {"missing": values < 0}
-    elif np.isfinite(values).all():
-        return
-    else:
+    if variable.levels is None and not np.isfinite(values).all():
         found = {"missing": np.isnan(values), "infinite": np.isinf(values)}
+    elif variable.levels is not None and values.min() < 0:
+        found = {"missing": values == -1, "infinite": values == -2}
+    else:
+        return
     yield from ((f"{kind} {variable.name}", where) for kind, where in found.items() if where.any())
 
 
@@ -79,7 +79,7 @@ class Sample:
         self.rows[:, which], self.periods[which] = False, False
 
     def drop_cells(self, which: Mask, reason: str) -> None:
-        self.ledger.drop_rows(np.count_nonzero(which & self.rows), reason)
+        self.ledger.drop_rows(int(np.count_nonzero(which & self.rows)), reason)
         self.rows &= ~which
 
     def drop_flawed_cells(self, variables: Sequence[Variable]) -> None:

@@ -167,13 +167,12 @@ class Scope:
             mostly = coded.spread(numeric, False).sum() >= 0.8 * (coded.codes >= 0).sum()
             return label_numbers(coded, node.name) if mostly else coded
         whole = np.isfinite(values).all() and not (values % 1).any()
-        if not is_number(coded.labels) and whole and 2 < len(coded) <= _FEW_LEVELS:
-            if isinstance(coded.labels[0], str):
-                self.ledger.note(
-                    f"{node.name!r} is text, so it is read as categories. For its numbers "
-                    f"write as.numeric({node.name})."
-                )
-                return coded
+        if whole and 2 < len(coded) <= _FEW_LEVELS and isinstance(coded.labels[0], str):
+            self.ledger.note(
+                f"{node.name!r} is text, so it is read as categories. For its numbers write "
+                f"as.numeric({node.name})."
+            )
+            return coded
         return coded.spread(values, np.nan)
 
     def timeline(self, node: Name) -> tuple[Timeline, Ints]:

@@ -6,6 +6,7 @@ import datetime
 import functools
 import numbers
 import re
+import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -135,9 +136,11 @@ def _check_unambiguous(readings: list[Floats], labels: pd.Index, name: str) -> N
 
 
 def _unreadable(labels: pd.Index, name: str) -> DidmatchError:
-    kinds = [_read(label, False)[0] or _read(label, True)[0] for label in labels]
-    usual = pd.Series(kinds).mode()[0]
-    odd = next((x for x, kind in zip(labels, kinds, strict=True) if kind != usual), labels[0])
+    def kind(label: Any) -> str:
+        return _read(label, False)[0] or _read(label, True)[0]
+
+    usual = statistics.mode(map(kind, labels[:100]))
+    odd = next((label for label in labels if kind(label) != usual or not usual), labels[0])
     return DidmatchError(
         f"{name!r} is the period, but its value {show(odd)!r} ({type(odd).__name__}) cannot be "
         "put in order with the rest. Use numbers, dates, text such as 2004Q1, or an ordered "

@@ -16,6 +16,7 @@ from didmatch._estimators.base import Options, Request
 from didmatch._estimators.match.design import Match
 from didmatch._formula.arguments import read_options
 from didmatch._formula.spec import panel_columns, read_formula
+from didmatch._report.frames import Whole
 from didmatch._report.numbers import Number, decimals, number
 from didmatch._report.summary import summary, text_table
 from didmatch._report.table import Destination, Row, Table
@@ -88,7 +89,7 @@ class Diagnostic:
     @property
     def dropped(self) -> pd.DataFrame:
         """What was left out, and why."""
-        return self._ledger.table()
+        return Whole(self._ledger.table())
 
     def tidy(self) -> pd.DataFrame:
         """The full table."""

@@ -13,7 +13,7 @@ import pandas as pd
 from didmatch._data.adoption import read_adoption
 from didmatch._data.observed import Observed
 from didmatch._diagnostics.base import Diagnostic, Page, cells, match_design, open_diagnostic
-from didmatch._errors import count
+from didmatch._errors import panel_size
 from didmatch._estimators.base import Options, Request
 from didmatch._estimators.match import pooled_weights
 from didmatch._estimators.match.design import Match
@@ -42,7 +42,7 @@ class _Groups:
         mass = np.bincount(onset, weights, len(periods) + 1)
         sums, used = group_sums(onset, y * weights[:, None], len(mass)), np.flatnonzero(mass)
         return cls(
-            periods, used, mass[used], sums[used] / mass[used, None], np.count_nonzero(weights)
+            periods, used, mass[used], sums[used] / mass[used, None], int(np.count_nonzero(weights))
         )
 
 
@@ -90,7 +90,7 @@ def decompose(formula: str, data: Any, *, weights: str | None = None) -> Diagnos
         f"Comparisons inside {'pooled matched ' * (design is not None)}two-way fixed effects",
         {
             "Formula": request.formula.text,
-            "Sample": f"{count(groups.units, 'unit')}, {count(len(groups.periods), 'period')}",
+            "Sample": panel_size(groups.units, len(groups.periods)),
         },
         [[["Kind", "Comparisons", "Weight", "Estimate"], *rows]],
         remarks,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from didmatch._data.observed import Observed
 from didmatch._diagnostics.base import Diagnostic, Page, cells, open_diagnostic
-from didmatch._errors import count
+from didmatch._errors import panel_size
 from didmatch._report import plots
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def mismatches(formula: str, data: Any) -> Diagnostic:
         "Two-way fixed effects as a matching estimator, Imai and Kim (2021)",
         {
             "Formula": request.formula.text,
-            "Sample": f"{count(n, 'unit')}, {count(periods, 'period')}",
+            "Sample": panel_size(n, periods),
         },
         [[["", "Value"], *body, cells("Estimate = difference / K", estimates["estimate"])]],
         {"Reading": "a mismatch compares two rows of the same treatment status; wfe() avoids them"},

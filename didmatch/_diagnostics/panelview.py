@@ -10,7 +10,7 @@ import pandas as pd
 
 from didmatch._data.adoption import read_status
 from didmatch._diagnostics.base import Diagnostic, Page, cells, open_diagnostic
-from didmatch._errors import count, show
+from didmatch._errors import count, panel_size, show
 from didmatch._report.diagnostic_plots import cell_map
 
 _SHADES = [
@@ -34,7 +34,7 @@ def panelview(formula: str, data: Any) -> Diagnostic:
     if request.formula.design is not None:
         request.ledger.note("The design plays no part: this shows the data as they come.")
     sample = request.sample()
-    grid, status = sample.grid, read_status(sample)
+    grid, status = sample.grid, read_status(sample).values
     state = np.where(status < 0, 3, 1 - status).astype(np.int8)
     state[(status >= 0) & ~np.isfinite(sample.numbers(sample.columns.outcome).values)] = 2
     (n, periods), labels = grid.shape, grid.timeline.labels
@@ -65,7 +65,7 @@ def panelview(formula: str, data: Any) -> Diagnostic:
     }
     facts = {
         "Formula": request.formula.text,
-        "Sample": f"{count(n, 'unit')}, {count(periods, 'period')} ({show(labels[0])} to {show(labels[-1])})",
+        "Sample": f"{panel_size(n, periods)} ({show(labels[0])} to {show(labels[-1])})",
         "Units": f"{estimates['never_treated']:,} never treated, {estimates['reversing']:,} whose "
         f"treatment switches off, {estimates['incomplete']:,} incomplete",
     }

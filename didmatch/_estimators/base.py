@@ -11,6 +11,7 @@ import pandas as pd
 from didmatch._data.ledger import Ledger
 from didmatch._data.sample import Sample
 from didmatch._data.scope import Scope
+from didmatch._data.timeline import MAX_PERIODS
 from didmatch._errors import DidmatchError, check_choice, check_count
 from didmatch._formula.spec import Formula, PanelColumns, panel_columns
 from didmatch._inference.cells import Cells
@@ -47,10 +48,10 @@ class Options:
         check_count("seed", 0 if self.seed is None else self.seed)
         if self.n_jobs not in (None, -1):
             check_count("n_jobs, unless -1 for all cores,", self.n_jobs, 1)
-        if self.anticipation > MAX_DRAWS:
+        if self.anticipation > MAX_PERIODS:
             raise DidmatchError(f"anticipation={self.anticipation} leaves no untreated period.")
-        if self.bootstrap and not 50 <= self.bootstrap <= MAX_DRAWS:
-            raise DidmatchError(f"bootstrap takes 50 to {MAX_DRAWS:,} draws; 1000 is usual.")
+        if self.bootstrap and not 10 <= self.bootstrap <= MAX_DRAWS:
+            raise DidmatchError(f"bootstrap takes 10 to {MAX_DRAWS:,} draws; 1000 is usual.")
 
     def given(self) -> list[str]:
         """The options that differ from their defaults."""

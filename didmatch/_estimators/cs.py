@@ -21,7 +21,7 @@ from didmatch._data.panel import Panel
 from didmatch._estimators import grouptime
 from didmatch._estimators.base import Backend, Fitted, Request
 from didmatch._estimators.grouptime import Layout, Plan
-from didmatch._estimators.propensity import Propensity, quoted, through_logit
+from didmatch._estimators.propensity import Propensity, collinearity, quoted, through_logit
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part
 from didmatch._numerics.linear import independent, reduced_inverse, with_intercept
@@ -158,6 +158,8 @@ def _estimate(
         )
         return weighted @ x[:, n:].T, paths @ contrasts
 
+    slopes: Floats
+    inverse: Floats
     slopes, inverse = np.zeros((len(x), len(sample.cells))), np.zeros((len(x), len(x)))
     if method != "ipw":
         gram, cross = moments(w[n:])
@@ -170,12 +172,10 @@ def _estimate(
                 )
                 return None, [f"{quoted(names, unknown - 1)} {problem}"]
             if method == "reg":
-                problems.append(
-                    f"{quoted(names, redundant - 1)} is constant or collinear, and was left out"
-                )
+                problems = collinearity(names, redundant - 1, "outcome")
         if 1 < len(w) - n <= len(x) - len(redundant):
             return None, [
-                f"there are no more controls than covariates, {quoted(names, np.arange(len(names)))}"
+                f"too few controls for a regression on {quoted(names, np.arange(len(names)))}"
             ]
     gap, total = x[:, :n] @ w[:n] / w[:n].sum(), float(w[:n].sum())
     treated_mean = w[:n] @ panel.y[own] @ contrasts / total - gap @ slopes

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from didmatch._data.panel import Panel, read_panel
-from didmatch._errors import DidmatchError, count, listing, show
+from didmatch._errors import DidmatchError, count, listing, panel_size, show
 from didmatch._estimators.base import Fitted, Request
 from didmatch._formula.terms import Terms
 from didmatch._inference.cells import MAX_CELLS, Cells
@@ -21,6 +21,7 @@ OPTIONS = frozenset(
 )
 SMALL_COHORT = 10
 FEW_CLUSTERS = 30
+FEW_DRAWS = 99
 
 _CONTROLS = {"never": "never treated", "notyet": "not yet treated"}
 _BASES = {
@@ -231,9 +232,7 @@ class Plan:
             int(self.used[: panel.bounds[len(panel.cohorts)]].sum()),
         )
         nobs = panel.nobs - (len(self.used) - units) * len(panel.periods)
-        sample = (
-            f"{count(units, 'unit')}, {count(len(panel.periods), 'period')}, {count(nobs, 'row')}"
-        )
+        sample = panel_size(units, len(panel.periods), nobs)
         controls = count(self.used[panel.members(panel.never)].sum(), "never-treated unit")
         base, (short, long) = _BASES[self.layout.base], errors or self._errors()
         if options.anticipation:
@@ -275,5 +274,7 @@ class Plan:
         options, by = self.request.options, self.clustered_by
         if not options.bootstrap:
             return by, f"analytic, clustered {by}"
+        if options.bootstrap < FEW_DRAWS:
+            self.request.ledger.warn("So few bootstrap draws give erratic errors; 1000 is usual.")
         draws = f"{count(options.bootstrap, 'draw')}, seed {options.seed or 0}"
         return f"bootstrap {by}", f"multiplier bootstrap ({draws}), clustered {by}"

@@ -19,14 +19,15 @@ def quoted(names: Sequence[str], which: Ints) -> str:
     return listing((repr(names[at]) for at in which), 3)
 
 
+def collinearity(names: Sequence[str], which: Ints, model: str) -> list[str]:
+    """The problem, if there is one, that these covariates were redundant."""
+    text = f"{quoted(names, which)} is constant or collinear, and was left out of the {model} model"
+    return [text] if len(which) else []
+
+
 def logit_problems(fit: Logit, names: Sequence[str], model: str = "propensity") -> list[str]:
     """Collinearity, separation and failure to converge, each naming the covariates."""
-    problems = []
-    if len(fit.collinear):
-        problems.append(
-            f"{quoted(names, fit.collinear)} is constant or collinear, and was left out of the "
-            f"{model} model"
-        )
+    problems = collinearity(names, fit.collinear, model)
     if len(fit.separating) and fit.converged:
         problems.append(
             f"{quoted(names, fit.separating)} predicts some units perfectly in the {model} model "

@@ -7,6 +7,7 @@ estimated, so they sit in the same covariance as the cells.
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -82,7 +83,7 @@ def aggregate(
         labels = labels.rename("cohort" if by == "cohort" else "time")
     rows = _finish(cells, averages, labels, by)
     if by == "event":
-        placebo = averages.uses.any(axis=1) & ~(averages.uses & ~cells.placebo).any(axis=1)
+        placebo = (averages.uses @ cells.placebo) & ~(averages.uses @ ~cells.placebo)
         shown = [e for e in cells.reference if e not in keys and _within(e, window)]
         rows = replace(rows, placebo=placebo, reference=tuple(shown))
     summarised = np.isfinite(averages.values) & ((keys >= 0) if by == "event" else True)
@@ -94,11 +95,7 @@ def aggregate(
 
 
 def _choose(cells: Cells, by: Kind, window: Any, balance: int | None) -> Mask:
-    if window is not None:
-        ends = list(window) if isinstance(window, tuple | list) else []
-        if len(ends) != 2 or not all(e is None or pd.api.types.is_number(e) for e in ends):
-            raise DidmatchError(f"window takes two event times, such as (-3, 2), not {window!r}.")
-    chosen = _within(cells.event, window) & np.ones(len(cells.event), dtype=bool)
+    chosen = _within(cells.event, window)
     if balance is not None:
         check_count("balance", balance)
         if by != "event":
@@ -108,11 +105,23 @@ def _choose(cells: Cells, by: Kind, window: Any, balance: int | None) -> Mask:
     return chosen
 
 
+def in_window(rows: Estimates, window: Any) -> Estimates:
+    """The part of an event study, and of its reference periods, that lies in a window."""
+    if window is None:
+        return rows
+    if rows.index.dtype.kind not in "iuf" or not _within(rows.index, window).any():
+        raise DidmatchError(f"No event time lies in window={window}.")
+    reference = tuple(time for time in rows.reference if _within(time, window))
+    return replace(rows.take(np.flatnonzero(_within(rows.index, window))), reference=reference)
+
+
 def _within(event: Any, window: Any) -> Any:
-    low, high = (None, None) if window is None else window
-    return (event >= (-np.inf if low is None else low)) & (
-        event <= (np.inf if high is None else high)
-    )
+    ends = (None, None) if window is None else window
+    paired = isinstance(ends, tuple | list) and len(ends) == 2
+    if not paired or not all(end is None or isinstance(end, numbers.Real) for end in ends):
+        raise DidmatchError(f"window takes two event times, such as (-3, 2), not {window!r}.")
+    low, high = -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]
+    return (event >= low) & (event <= high)
 
 
 def _average(cells: Cells, members: Mask) -> _Linearised:
@@ -135,7 +144,7 @@ def _summarise(cells: Cells, rows: _Linearised, by_size: bool) -> _Linearised:
     gradient = size @ rows.gradient / size.sum()
     if by_size:
         gradient[len(cells.values) :] += (rows.values - mean) @ share / size.sum()
-    return _Linearised(np.array([mean]), gradient[None], rows.uses.any(axis=0)[None])
+    return _Linearised(np.array([mean]), gradient[None], rows.uses.max(axis=0, keepdims=True))
 
 
 def _by_mass(cells: Cells, per_cell: Floats) -> Floats:

@@ -73,7 +73,7 @@ class Estimates:
 
     def take(self, rows: Ints) -> Estimates:
         per_row = {name: getattr(self, name) for name in ("placebo", "treated", "controls")}
-        kept = {name: None if v is None else v[rows] for name, v in per_row.items()}
+        kept: dict[str, Any] = {name: None if v is None else v[rows] for name, v in per_row.items()}
         spread = self.spread.take(rows)
         return replace(
             self, index=self.index[rows], values=self.values[rows], spread=spread, **kept

@@ -17,7 +17,8 @@ def small_sample_factor(rows: int, parameters: int, clusters: int) -> float:
 
 def independent(x: Regressors, residuals: Floats) -> Floats:
     """The sum of squared scores. Here and below, `residuals` include any weights."""
-    return sum(_product(x, residuals, rows, rows) for rows in x.blocks(len(residuals)))
+    products = (_product(x, residuals, rows, rows) for rows in x.blocks(len(residuals)))
+    return sum(products, np.zeros((len(x), len(x))))
 
 
 def clustered(x: Regressors, residuals: Floats, clusters: Sequence[tuple[Ints, int]]) -> Floats:

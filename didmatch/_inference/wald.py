@@ -71,7 +71,7 @@ def restrictions(index: pd.Index, terms: Any, value: Any) -> tuple[Floats, Float
             terms = [label for label in labels if re.search(terms, show(label))] or [terms]
         except re.error:
             terms = [terms]
-    elif isinstance(terms, tuple) and terms in labels or not pd.api.types.is_list_like(terms):
+    elif (isinstance(terms, tuple) and terms in labels) or not pd.api.types.is_list_like(terms):
         terms = [terms]
     items = list(terms)
     try:

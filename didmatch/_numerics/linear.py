@@ -11,7 +11,7 @@ COLLINEAR = 1e-11
 def independent(gram: Floats, tolerance: float = COLLINEAR) -> Ints:
     """The columns that remain when each is checked against those before it."""
     k = len(gram)
-    factor, kept = np.zeros((k, k)), []
+    factor, kept = np.zeros((k, k)), list[int]()
     for j in range(k):
         left = gram[j, j:] - factor[: len(kept), j] @ factor[: len(kept), j:]
         if left[0] > tolerance * gram[j, j] > 0:

@@ -56,7 +56,7 @@ def fit_logit(design: Floats, event: Floats, weights: Floats) -> Logit:
         for rows in blocks(len(event), 1 << 13):
             p = expit(beta @ z[:, rows])
             gap, w = event[rows] - p, weights[rows]
-            likelihood += w @ np.log(1 + 1e-15 - np.abs(gap))
+            likelihood += float(w @ np.log(1 + 1e-15 - np.abs(gap)))
             gradient += z[:, rows] @ (w * gap)
             information += (z[:, rows] * (w * p * (1 - p))) @ z[:, rows].T
         return likelihood, gradient, information
@@ -82,7 +82,7 @@ def fit_ordered(design: Floats, bounds: Ints, weights: Floats) -> Logit:
                 index, w = theta[cuts:] @ x[:, rows], weights[rows]
                 low, high, p = _category(theta[:cuts], j, index)
                 score = _score(low, high, p, x[:, rows])
-                likelihood += w @ np.log(p)
+                likelihood += float(w @ np.log(p))
                 gradient[at] += score @ w
                 information[np.ix_(at, at)] += _curvature(low, high, score, x[:, rows], w)
         real = np.r_[1 : cuts + 1, cuts + 2 : size + 2]

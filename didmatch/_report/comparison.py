@@ -95,11 +95,14 @@ def compare(models: Sequence[Model], layout: Layout) -> Table:
     legend = "Standard errors in parentheses."
     if layout.below == "ci":
         legend = f"{layout.level * 100:g}% confidence intervals in brackets."
-    if layout.stars:
-        legend += " * p < 0.1, ** p < 0.05, *** p < 0.01."
-    blocks = [_estimates(models, layout), effects, [row for row in described if any(row[1:])]]
+    notes = [legend, *["* p < 0.1, ** p < 0.05, *** p < 0.01."] * layout.stars, *layout.notes]
+    blocks: list[Sequence[Row]] = [
+        _estimates(models, layout),
+        effects,
+        [row for row in described if any(row[1:])],
+    ]
     blocks = [block for block in blocks if block]
-    return Table(header, blocks, layout.caption, layout.label, [legend, *layout.notes])
+    return Table(header, blocks, layout.caption, layout.label, notes)
 
 
 def row_names(rows: Estimates) -> list[str]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from didmatch._report.plots import axes, legend, plain
+from didmatch._report.plots import axes, legend, mark_ticks, plain
 from didmatch._types import Array, Ints
 
 if TYPE_CHECKING:
@@ -16,22 +16,6 @@ if TYPE_CHECKING:
 
 _MOST_COVARIATES = 30
 _MOST_ROWS = 600  # of pixels; beyond it the units are thinned evenly
-
-
-class Plottable(pd.DataFrame):
-    """A DataFrame whose `plot()` draws its own figure. What you derive from it is a plain one."""
-
-    _metadata = ["_draw"]  # noqa: RUF012
-
-    @classmethod
-    def of(cls, frame: pd.DataFrame, draw: Callable[[pd.DataFrame, Any], Axes]) -> Plottable:
-        table = cls(frame)
-        table._draw, table.attrs = draw, frame.attrs
-        return table
-
-    def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the figure that belongs to this table."""
-        return self._draw(self, ax)
 
 
 def love(balance: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -91,7 +75,7 @@ def cell_map(
     names: tuple[str, str],
     ax: Axes | None,
 ) -> Axes:
-    """Units x periods, each cell in the shade of its state. Its cost does not grow with the units."""
+    """Units x periods, each cell in the shade of its state. Many units are thinned evenly."""
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
@@ -109,10 +93,8 @@ def cell_map(
         interpolation="nearest",
         extent=box,
     )
-    ticks = np.arange(0, width, 1 + width // 13)
-    labels = [plain(periods[at]) for at in ticks]
-    slanted = {"rotation": 35, "ha": "right"} if sum(len(text) + 2 for text in labels) > 80 else {}
-    ax.set_xticks(ticks, labels, **slanted)
+    ticks = range(0, width, 1 + width // 13)
+    mark_ticks(ax, ticks, [plain(periods[at]) for at in ticks])
     if width <= 60:
         ax.vlines(np.arange(width - 1) + 0.5, -0.5, n - 0.5, color="w", linewidth=0.6)
     if n <= 60:

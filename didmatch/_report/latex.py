@@ -29,6 +29,7 @@ _ESCAPES = str.maketrans(
         "`": r"\textasciigrave{}",
         '"': r"\texttt{\char34}",
         "\u2212": "$-$",
+        "²": "$^2$",
     }
 )
 

@@ -48,8 +48,14 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.5, 4.0)) -> Axes:
 def legend(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 3) -> None:
     """A legend above the plot, where it hides nothing."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1.01), "borderaxespad": 0}
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1.01), "borderaxespad": 0}
     ax.legend(handles=handles, ncols=columns, frameon=False, fontsize="small", **place)
+
+
+def mark_ticks(ax: Axes, positions: Sequence[float], names: Sequence[str]) -> None:
+    """Labels along the bottom, slanted if they would collide."""
+    crowded = sum(len(name) + 2 for name in names) > 80
+    ax.set_xticks(positions, names, rotation=35 * crowded, ha="right" if crowded else "center")
 
 
 def plain(text: Any) -> str:
@@ -78,7 +84,7 @@ def effects(
     kind, first = kinds.pop(), models[0][1]
     series = [s for model in models for s in _series(*model, level, joint, len(models) > 1)]
     reference = list(dict.fromkeys(r for _, rows, _ in models for r in rows.reference))
-    labels = list(dict.fromkeys([*(label for s in series for label in s.labels), *reference]))
+    labels = _merge([*(one.labels for one in series), reference])
     ax = axes(ax)
     place = _place(ax, labels, in_order=kind != "terms")
     step = (
@@ -93,7 +99,14 @@ def effects(
             ax.vlines(x, *one.band, color=colour, alpha=0.22, linewidth=thick, zorder=2)
         ax.vlines(x, *one.interval, color=colour, linewidth=1.1, zorder=3)
         name = plain(one.name) if len(series) > 1 else None
-        ax.plot(x, one.values, MARKERS[at % 7], color=colour, markersize=4.5, label=name, zorder=4)
+        bare = np.isfinite(one.values) & np.isnan(one.interval[0])  # must not pass for precise
+        style: dict[str, Any] = {"color": colour, "markersize": 4.5, "zorder": 4}
+        ax.plot(x[~bare], one.values[~bare], MARKERS[at % 7], label=name, **style)
+        if bare.any():
+            told = "No standard error" in ax.get_legend_handles_labels()[1]
+            ax.plot(
+                x[bare], one.values[bare], "x", label=None if told else "No standard error", **style
+            )
     if reference:
         x = [place[label] for label in reference]
         ax.plot(
@@ -136,6 +149,18 @@ def _series(
     ]
 
 
+def _merge(sequences: Sequence[Sequence[Any]]) -> list[Any]:
+    """Every label once. A new one follows its predecessor, so text periods stay in order."""
+    merged: list[Any] = []
+    for labels in sequences:
+        at = 0 if any(label in merged for label in labels) else len(merged)
+        for label in labels:
+            if label not in merged:
+                merged.insert(at, label)
+            at = merged.index(label) + 1
+    return merged
+
+
 def _place(ax: Axes, labels: list[Any], in_order: bool) -> dict[Any, float]:
     """Numbers stand at their values; anything else evenly, with as many ticks as fit."""
     numeric = pd.Index(labels).dtype.kind in "iuf"
@@ -150,8 +175,7 @@ def _place(ax: Axes, labels: list[Any], in_order: bool) -> dict[Any, float]:
         return place
     ticks = labels[:: 1 + len(labels) // 17] if in_order else labels
     names = [plain(label).replace("-", "\u2212") if numeric else plain(label) for label in ticks]
-    slanted = {"rotation": 35, "ha": "right"} if sum(len(n) + 2 for n in names) > 80 else {}
-    ax.set_xticks([place[label] for label in ticks], names, **slanted)
+    mark_ticks(ax, [place[label] for label in ticks], names)
     return place
 
 

@@ -1,4 +1,4 @@
-"""Whether matching before a difference-in-differences helps (Ham and Miratrix)."""
+"""Whether matching before a difference-in-differences helps (Ham and Miratrix 2024)."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from didmatch._errors import DidmatchError, check_count, check_share, listing
 from didmatch._estimators.base import Options, Request
 from didmatch._estimators.match.design import Match
 from didmatch._formula.terms import Terms
+from didmatch._report.frames import Whole
 from didmatch._types import Floats
 
 _GRID = np.round(np.arange(0.05, 1, 0.05), 2)
@@ -36,11 +37,11 @@ class Advice(Diagnostic):
 
     def cohorts(self) -> pd.DataFrame:
         """The estimates and the advice for each cohort."""
-        return self._cohorts.copy()
+        return Whole(self._cohorts.copy())
 
     def sensitivity(self) -> pd.DataFrame:
         """The estimates and the advice under each of a range of assumed reliabilities."""
-        return self._sensitivity.copy()
+        return Whole(self._sensitivity.copy())
 
 
 def should_match(

@@ -48,14 +48,14 @@ def page(
     """`sensitivity` is given if the reliability was assumed."""
     facts = {
         "Formula": setting.formula,
-        "Sample": f"{count(cohorts.treated.sum(), 'treated unit')} in {count(len(cohorts), 'cohort')}, "
-        f"with {count(setting.lags, 'period')} before adoption",
+        "Sample": f"{count(cohorts.treated.sum(), 'treated unit')} in "
+        f"{count(len(cohorts), 'cohort')}, with {count(setting.lags, 'period')} before adoption",
         "Controls": "never treated" if setting.control == "never" else "not yet treated",
     }
     if setting.draws:
         undefined = int(estimates["bootstrap_undefined"])
         facts["Intervals"] = (
-            f"{count(setting.draws, 'draw')} of whole units, seed {setting.seed}; {undefined:,} undefined"
+            f"{setting.draws:,} draws of whole units, seed {setting.seed}; {undefined:,} undefined"
         )
     columns = {"estimate": "Estimate", "conf_low": "2.5%", "conf_high": "97.5%"}
     shown = table.set_index("term").loc[list(_NAMES), list(columns)[: 3 if setting.draws else 1]]
@@ -81,7 +81,9 @@ def page(
         "Assumptions": _ASSUMPTIONS
         + (last if sensitivity is None else "The reliability is as you assumed."),
     }
-    return Page("Should you match? The guidelines of Ham and Miratrix", facts, tables, remarks)
+    return Page(
+        "Should you match? The guidelines of Ham and Miratrix (2024)", facts, tables, remarks
+    )
 
 
 def _on_covariates(setting: Setting, estimates: Mapping[str, float]) -> str:
@@ -100,12 +102,12 @@ def _on_outcomes(setting: Setting, estimates: Mapping[str, float]) -> str:
     helps, change = reliability > threshold, estimates["reduction_y"]
     text = (
         f"{'Match' if helps else 'Do not match'} on past outcomes. Their reliability, "
-        f"{reliability:.2f}, is {'above' if helps else 'not above'} the {max(threshold, 0):.2f} "
-        f"at which that starts to help; it would {'remove' if change > 0 else 'add'} a bias of "
-        f"about {abs(change):,.3g}."
+        f"{reliability:.3f}, is {'above' if helps else 'not above'} the {max(threshold, 0):.3f} "
+        f"at which that starts to help. {'It' if helps == (change > 0) else 'Yet on average it'} "
+        f"would {'remove' if change > 0 else 'add'} a bias of about {abs(change):,.3g}."
     )
-    if 0 < estimates["match_share"] < 1:
-        text += f" Cohorts disagree: those that say match hold {estimates['match_share']:.0%} of the treated."
+    if 0 < (share := estimates["match_share"]) < 1:
+        text += f" Cohorts disagree: those that say match hold {share:.0%} of the treated."
     if setting.draws:
         text += f" {estimates['bootstrap_match_share']:.0%} of the bootstrap draws say match."
     return text

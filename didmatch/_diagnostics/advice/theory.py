@@ -92,7 +92,8 @@ def _checked(
     ):
         raise DidmatchError(
             "With k variables, at least `latent` of them, slopes is periods x k (two periods or "
-            f"more), gap has k entries and covariance is k x k; found {b.shape}, {d.shape}, {s.shape}."
+            "more), gap has k entries and covariance is k x k; "
+            f"found {b.shape}, {d.shape} and {s.shape}."
         )
     if not isinstance(noise_sd, numbers.Real) or not 0 <= float(noise_sd) < np.inf:
         raise DidmatchError(f"noise_sd must be a number, 0 or more, not {noise_sd!r}.")

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from didmatch._data.adoption import NEVER, read_adoption
-from didmatch._data.matrix import expand
+from didmatch._data.matrix import check_entries, expand
 from didmatch._data.sample import each_unit, flaws
 from didmatch._diagnostics.advice.guidelines import Window
 from didmatch._estimators.base import Request
@@ -23,11 +23,11 @@ def read_windows(
     By default `lags` is the most that every cohort has, setting aside those that have only one.
     """
     sample, ledger = request.sample(), request.ledger
-    adoption = read_adoption(sample, balanced=False)
+    adoption, treatment = read_adoption(sample, balanced=False)
     outcome = sample.numbers(sample.columns.outcome)
     variables = {factor.key: sample.variables(factor) for factor in terms.factors}
     sample.drop_units(adoption == 0, "treated from the first period")
-    sample.drop_flawed_cells([outcome])
+    sample.drop_flawed_cells([outcome, *treatment])
     complete = sample.rows.copy()  # covariates are needed only before adoption
     for variable in (v for found in variables.values() for v in found):
         for _, where in flaws(variable):
@@ -56,7 +56,9 @@ def read_windows(
             ]
             for key, found in variables.items()
         }
-        x = [column.values().mean(axis=1) for column in expand(terms, coded, intercept=True)]
+        columns = expand(terms, coded, intercept=True)
+        check_entries(len(units) * len(dates), len(columns))
+        x = [column.values().mean(axis=1) for column in columns]
         if len(treated) == 0 or len(controls) <= len(x) + 2:
             ledger.drop("cohort", [label], "too few treated units or controls with every period")
             continue

@@ -57,11 +57,12 @@ def _run(request: Request, design: Aivw) -> Fitted:
     plan = Plan.read(request, [design.x, chosen], control="notyet")
     panel, layout, n_jobs = plan.panel, plan.layout, request.options.n_jobs
     cohorts, periods = len(panel.cohorts), range(1, len(panel.periods))
-    matrix = np.zeros((len(layout), len(periods), cohorts))
+    matrix: Floats = np.zeros((len(layout), len(periods), cohorts))
     matrix[np.arange(len(layout)), :, layout.cohort] = layout.increments(np.arange(len(layout))).T
     matrix = matrix.reshape(len(layout), -1)
 
-    model, precision = None, np.ones(len(panel.clean))
+    model = None
+    precision: Floats = np.ones(len(panel.clean))
     if method != "ipw":
         model = OutcomeModel.fit(layout, design.x, design.outcome == "levels")
         for problem in model.problems:

@@ -2,7 +2,8 @@
 
 Without treatment the outcome is a period effect plus x_t'(b + c t), where t counts periods. In
 differences, the default, that is fitted on the untreated rows. In levels, as in the paper, it is
-fitted on all rows, with cohort effects, an effect for each time since adoption, and treatment times x.
+fitted on all rows, with cohort effects, an effect for each time since adoption, and treatment
+times x.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from didmatch._estimators.grouptime import Layout
-from didmatch._estimators.propensity import quoted
+from didmatch._estimators.propensity import collinearity
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part
 from didmatch._numerics.linear import reduced_inverse
@@ -66,8 +67,7 @@ class OutcomeModel:
         unused = np.flatnonzero(
             np.isin(periods + np.arange(2 * p), redundant).reshape(2, p).all(axis=0)
         )
-        problem = f"{quoted(panel.names(terms), unused)} is constant or collinear, and was left out of the outcome model"
-        problems = [problem] if len(unused) else []
+        problems = collinearity(panel.names(terms), unused, "outcome")
         return replace(
             model,
             coefficients=coefficients,

@@ -108,7 +108,7 @@ class Steps:
             return
         model, cohorts = self._logit(step), np.arange(len(self._mass))
         yield from ((cohorts, text) for text in logit_problems(model.logit, model.names))
-        for cohort in cohorts if model.names and not len(model.logit.separating) else ():
+        for cohort in cohorts.tolist() if model.names and not len(model.logit.separating) else ():
             rows = self.layout.panel.members(cohort)
             pi = model.probabilities(rows)
             share = pi[cohort] / np.maximum(
@@ -122,7 +122,7 @@ class Steps:
                 name = model.names[np.abs(pull).argmax()]
                 yield (
                     cohorts[[cohort]],
-                    f"overlap is poor, chiefly in {name!r}: propensities above {POOR_OVERLAP}",
+                    f"overlap is poor, chiefly in {name!r}: scores above {POOR_OVERLAP}",
                 )
 
     def parts(self, values: Floats) -> list[Part]:
@@ -142,7 +142,7 @@ class Steps:
         return parts
 
     def nuisance(self) -> tuple[list[Part], Floats]:
-        """Each unit's logit scores, and the matrix that takes their sum to the error of each step."""
+        """Each unit's logit scores, and the matrix that takes their sum to each step's error."""
         panel, cohorts, size = (
             self.layout.panel,
             len(self._mass),

@@ -127,7 +127,7 @@ def _estimate(plan: Plan, design: Chain, links: list[Link], response: Response |
 
 
 def _link_covariance(plan: Plan, found: Estimated) -> Floats:
-    """Unit by unit even with clusters, which may be too few to invert; a weight counts as a frequency."""
+    """By unit even with clusters, which may be too few to invert. Weights count as frequencies."""
     root = np.sqrt(plan.panel.weights)
 
     def scaled(part: Part, group: int, rows: slice) -> Floats:

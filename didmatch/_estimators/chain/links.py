@@ -109,7 +109,7 @@ def estimate_links(
             total = residual + sum(stage.influence(residual) for stage in stages)
             influence[row, place] = -total if side else total
     influence += through_logit(propensity.fit, x, w * ((np.arange(len(w)) < n) - score), derivative)
-    exists = units.all(axis=1) & (propensity.stranded < 1)
+    exists = (units.min(axis=1) > 0) & (propensity.stranded < 1)
     influence[~exists] = 0
     parts = [Part.of_groups(at, [cohort, *pool], panel.bounds, influence)]
     return Estimated(
@@ -126,7 +126,7 @@ def estimate_links(
 def units_behind(
     layout: Layout, links: Sequence[Link], matrix: Floats, found: Estimated
 ) -> tuple[Ints, Ints, Ints]:
-    """For each cell: the treated and the controls seen in any of its links, and its weakest side."""
+    """For each cell: the treated and controls seen in any of its links, and its least support."""
     panel, counts = layout.panel, np.zeros((2, len(layout)), dtype=np.intp)
     owner = np.array([link.cohort for link in links])
     uses = (np.abs(matrix) > 1e-9) & (owner == layout.cohort[:, None])
@@ -139,14 +139,18 @@ def units_behind(
         )
         y = np.where(seen[first].T, 0.0, np.nan)
         for cohort in range(len(panel.cohorts)):
-            at = [i for i in np.flatnonzero(owner == cohort) if group in (cohort, *links[i].pool)]
+            at = [
+                i
+                for i in np.flatnonzero(owner == cohort).tolist()
+                if group in (cohort, *links[i].pool)
+            ]
             if at:
                 cells, inside = (
                     layout.of_cohort(cohort),
                     np.array([links[i].change(y) == 0 for i in at]),
                 )
                 counts[int(group != cohort), cells] += (
-                    uses[np.ix_(cells, at)] @ inside.astype(np.float32) > 0
+                    uses[cells][:, at] @ inside.astype(np.float32) > 0
                 ) @ sizes
     weakest = np.where(uses, found.support, len(panel.units)).min(axis=1)
     return counts[0], counts[1], weakest

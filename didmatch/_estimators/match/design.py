@@ -62,8 +62,12 @@ class Match:
             )
         if not self.replace and not self.x and not self.exact:
             raise DidmatchError("replace=False needs something to match on: match(x, ...).")
-        given = {"control": options.control == "notyet", "base": options.base, "bias": self.bias}
-        given |= {"anticipation": options.anticipation}
+        given = {
+            "control": options.control == "notyet",
+            "base": options.base,
+            "bias": self.bias,
+            "anticipation": options.anticipation,
+        }
         if self.pooled and (refused := [name for name, value in given.items() if value]):
             raise DidmatchError(
                 f"{refused[0]}= does not apply to pooled=True, which is one regression on the "

@@ -98,7 +98,8 @@ def _within_strata(panel: Panel, comparison: Comparison, residual: _Residual) ->
 
 
 def _sides(panel: Panel, comparison: Comparison, residual: _Residual, inflate: bool) -> list[Part]:
-    """With `inflate`, undo the pull that a heavy unit or cluster has on its own side's mean."""
+    """A unit or cluster with a share h of its side's weight pulls that side's mean toward itself.
+    `inflate` undoes that by dividing by sqrt(1 - h), as the CR2 correction does."""
     matching = comparison.matching
     sides = [
         ([matching.cohort], panel.rows([matching.cohort]), comparison.treated, 1),
@@ -108,12 +109,9 @@ def _sides(panel: Panel, comparison: Comparison, residual: _Residual, inflate: b
     for groups, units, weights, sign in sides:
         values = residual(units)
         values -= weights @ values
-        share = weights
-        if inflate and panel.clusters is not None:
-            share = np.bincount(panel.clusters.codes[units], weights)[panel.clusters.codes[units]]
-        values *= (sign * weights / np.maximum(1 - share * inflate, 0.05) ** POWER)[:, None]
+        values *= sign * weights[:, None]
+        if inflate:
+            draw = np.arange(len(units)) if panel.clusters is None else panel.clusters.codes[units]
+            values /= np.sqrt(np.maximum(1 - np.bincount(draw, weights)[draw], 0.05))[:, None]
         parts.append(Part.of_units(matching.cells, groups, units, values))
     return parts
-
-
-POWER = 0.5

@@ -112,7 +112,8 @@ def _check_size(panel: Panel, design: Match, cohort: int, pool: tuple[int, ...])
         )
         raise DidmatchError(
             f"There are too few controls: cohort {show(panel.cohorts[cohort])} needs {needed:,} "
-            f"for {count(sizes[cohort], 'unit')} with m={design.m}, and has {available:,}. {remedy}."
+            f"for {count(sizes[cohort], 'unit')} with m={design.m}, and has {available:,}. "
+            f"{remedy}."
         )
 
 

@@ -170,9 +170,9 @@ class Diagnostics:
         effective, top = float(usage.sum() ** 2 / (usage @ usage)), int(usage.argmax())
         statistics = {"effective_controls": effective, "heaviest_reuse": float(usage[top])}
         lines = {
-            "Controls used": f"{np.count_nonzero(usage):,}, as informative as {effective:,.1f} of equal weight",
-            "Heaviest reuse": f"{self.unit} {show(self.units[top])} stands in for {usage[top]:,.1f} of "
-            f"{count(round(usage.sum()), 'treated unit')}",
+            "Controls used": f"{np.count_nonzero(usage):,}; effective number {effective:,.1f}",
+            "Heaviest reuse": f"{self.unit} {show(self.units[top])} stands in for "
+            f"{usage[top]:,.1f} of {count(round(usage.sum()), 'treated unit')}",
         }
         if not any(self.names):
             return lines, statistics

@@ -154,7 +154,7 @@ class _Roots:
 
 
 def _neighbourhoods(panel: Panel, space: Space, sites: Ints) -> Edges:
-    """A unit alone in its stratum looks beyond it; one alone in its cohort, to the never treated."""
+    """A unit alone in its stratum looks beyond it; alone in its cohort, to the never treated."""
     radius = np.inf if space.strata is None else space.extent
     groups, parts = np.searchsorted(space.sites.bounds, sites, "right") - 1, []
     for group in np.unique(groups):

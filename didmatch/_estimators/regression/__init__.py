@@ -9,8 +9,8 @@ from didmatch._errors import count
 from didmatch._estimators.base import Backend, Fitted, Request
 from didmatch._estimators.regression import timing
 from didmatch._estimators.regression.covariance import Errors
-from didmatch._estimators.regression.model import read_model
 from didmatch._estimators.regression.instruments import two_stage
+from didmatch._estimators.regression.model import read_model
 from didmatch._estimators.regression.solve import least_squares
 from didmatch._inference.estimates import Estimates, Spread
 

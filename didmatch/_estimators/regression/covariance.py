@@ -42,10 +42,8 @@ class Errors:
             return cls(model, absorbed, absorbed, None)
         sizes = [len(key) for key in (model.keys if kind == "cluster" else model.keys[-1:])]
         if min(sizes) < 2:
-            raise DidmatchError(
-                f"These errors need several clusters or periods, but "
-                f"{model.vcov.keys[-1 if kind != 'cluster' else sizes.index(1)].node.label!r} has one value."
-            )
+            name = model.vcov.keys[sizes.index(1) if kind == "cluster" else -1].node.label
+            raise DidmatchError(f"These errors need several values of {name!r}; there is one.")
         nested = [
             effect.size - 1
             for effect in levels

@@ -80,16 +80,14 @@ class Indicators:
                 dates = (
                     pd.to_datetime(timeline.keys, unit="D") if timeline.is_dated else timeline.keys
                 )
-                times = pd.Index(dates)
+                times = pd.Index(dates) if isinstance(timeline.labels[0], str) else timeline.labels
         variables = [Variable(factor.label, column.codes, column.labels)]
         variables += scope.variables(other) if other else []
         if len(variables) > 2:
             raise node.error("The second argument of i() must be one variable.")
-        if variables[-1].levels is None or other is None:
-            if unused := [arguments[name] for name in _PARAMETERS[5:] if name in arguments]:
-                raise unused[0].error(
-                    "This applies only when i() has a second, categorical variable."
-                )
+        unused = [arguments[name] for name in _PARAMETERS[5:] if name in arguments]
+        if unused and (other is None or variables[-1].levels is None):
+            raise unused[0].error("This applies only when i() has a second, categorical variable.")
         return cls(node, arguments, variables, times)
 
     def columns(self, rows: Rows, has_intercept: bool) -> tuple[list[Column], Path | None]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from didmatch._data.matrix import check_entries
 from didmatch._errors import DidmatchError, count
 from didmatch._estimators.regression.covariance import Errors
 from didmatch._estimators.regression.model import Model
@@ -17,7 +18,9 @@ def two_stage(model: Model, errors: Errors) -> Solution:
     """linearmodels estimates; the errors are ours, since it cannot count absorbed effects."""
     from linearmodels.iv import IV2SLS
 
-    within = Within(model, [*model.columns, *model.endogenous, *model.instruments])
+    columns = [*model.columns, *model.endogenous, *model.instruments]
+    check_entries(model.n, len(columns))
+    within = Within(model, columns)
     ends = np.cumsum([model.intercept + len(model.columns), len(model.endogenous)])
     exogenous, endogenous, instruments = np.split(np.arange(len(within.names)), ends)
     first = within.usable(np.concatenate([exogenous, instruments]))

@@ -64,7 +64,7 @@ class Sunab:
         arguments = bind(node, _PARAMETERS, required=2)
         if binned := [name for name in arguments if name.startswith("bin")]:
             raise arguments[binned[0]].error(
-                f"{binned[0]}= is not supported in sunab(). Use aggregate(window=), or i(bin = ...)."
+                f"{binned[0]}= is not supported in sunab(). Use aggregate(window=) or i(bin=)."
             )
         cohort, time = arguments["cohort"], arguments["period"]
         if not isinstance(time, Name):

@@ -7,7 +7,7 @@ unweighted regression.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from didmatch._data.observed import Observed
-from didmatch._errors import DidmatchError, count
+from didmatch._data.sample import each_unit
+from didmatch._errors import DidmatchError, count, panel_size
 from didmatch._estimators.base import Backend, Fitted, Request
 from didmatch._estimators.wfe import one_way, two_way
 from didmatch._estimators.wfe.two_way import ZERO, Weighted
@@ -67,32 +68,30 @@ def _run(request: Request, design: Wfe) -> Fitted:
         fit, reference, collinear = one_way.estimate(data, method, target)
         request.ledger.drop("term", collinear, "collinear", warn="")
 
-    active = (np.abs(fit.weights) > ZERO).any(axis=1)
+    carries = np.abs(fit.weights) > ZERO
+    active = each_unit(carries) > 0
     codes = np.arange(len(active)) if data.clusters is None else data.clusters.codes
     rows, groups = _estimates(request, fit.estimate, fit.influence, codes, active)
     if data.clusters is not None:
-        rows = Estimates(rows.index, rows.values, rows.spread, max(groups - 1, 1), "overall")
-    switching = (data.treated & (np.abs(fit.weights) > ZERO)).any(axis=1)
+        rows = replace(rows, df=max(groups - 1, 1))
+    switching = each_unit(data.treated & carries) > 0
     if method == "did":
-        switching &= ~(data.treated | ~data.present).all(axis=1)
+        switching &= each_unit(data.untreated) > 0
     if (support := np.count_nonzero(np.bincount(codes[switching]))) < 10:
+        behind = count(support, "cluster" if data.clusters else "unit")
         request.ledger.warn(
-            f"The estimate rests on {count(support, 'treated unit or cluster')}. With under 10 "
-            "the interval is too narrow, and with one there is none."
+            f"The treated rows that count lie in {behind}. "
+            "With under 10 the interval is too narrow, and with one there is none."
         )
-        rows = Estimates(
-            rows.index, rows.values, rows.spread.blank(np.array([support < 2])), rows.df, "overall"
-        )
+        rows = replace(rows, spread=rows.spread.blank(np.array([support < 2])))
 
     negative = int(np.count_nonzero(fit.weights < -ZERO))
     statistics: dict[str, float] = {"units": len(data.units), "negative_weights": negative}
-    remarks = {
-        "Weights": f"{count(np.count_nonzero(np.abs(fit.weights) > ZERO), 'row')} carry weight, {negative:,} of them negative"
-    }
+    remarks = {"Weights": f"{carries.sum():,} rows carry weight, {negative:,} of them negative"}
     remarks |= _specification(request, fit, reference, codes, statistics)
     by = f"by {data.cluster or data.unit}"
     facts = {
-        "Sample": f"{count(len(data.units), 'unit')}, {count(len(data.periods), 'period')}, {count(data.nobs, 'row')}",
+        "Sample": panel_size(len(data.units), len(data.periods), data.nobs),
         "Method": _METHODS[method],
         "Target": target.upper(),
         "Errors": f"clustered {by} ({groups:,} with weight)",

@@ -1,4 +1,4 @@
-"""The estimators with one set of effects: ordinary weighted regressions, so they take covariates."""
+"""The estimators with one set of effects: weighted regressions, which can take covariates."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from didmatch._data.matrix import check_entries
 from didmatch._data.observed import Observed
 from didmatch._estimators.wfe.two_way import Weighted, no_comparison
 from didmatch._numerics.linear import reduced_inverse
@@ -14,6 +15,7 @@ from didmatch._types import Floats, Mask
 
 def estimate(data: Observed, method: str, target: str) -> tuple[Weighted, Weighted, list[str]]:
     """The weighted fit, the unweighted one, and the covariates that were collinear."""
+    check_entries(data.y.size, len(data.columns))
     axis = 0 if method == "time" else 1  # the axis along which a group's cells lie
     targets = data.treated if target == "att" else data.present
     if method == "first_difference":
