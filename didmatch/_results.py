@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -17,8 +16,9 @@ from didmatch._inference.cells import aggregate, in_window
 from didmatch._inference.estimates import Estimates, Kind
 from didmatch._inference.wald import WaldTest, restrictions, wald
 from didmatch._report import comparison, diagnostic_plots, plots
-from didmatch._report.frames import Plottable, Whole
+from didmatch._report.frames import Plottable
 from didmatch._report.numbers import decimals, number
+from didmatch._report.reported import Reported
 from didmatch._report.summary import estimate_lines, summary
 from didmatch._report.table import Destination
 
@@ -40,7 +40,7 @@ _UNITS_PER_PLACEBO = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Results:
+class Results(Reported):
     """Estimates with their covariance. `fit` and `aggregate` make them; they never change."""
 
     __module__ = "didmatch"
@@ -110,16 +110,6 @@ class Results:
     def nobs(self) -> int:
         """The number of rows used."""
         return self._fitted.nobs
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """Remarks on the fit, including every warning it gave."""
-        return tuple(self._ledger.notes)
-
-    @property
-    def dropped(self) -> pd.DataFrame:
-        """What was left out: `what`, `reason`, `count`, the `rows` it cost, and `labels`."""
-        return Whole(self._ledger.table())
 
     @property
     def statistics(self) -> dict[str, float]:
@@ -252,12 +242,6 @@ class Results:
             return {"Pre-trend test": str(self.pretrend())}
         except DidmatchError:
             return {"Pre-trend test": "not available: too few units or clusters for the placebos"}
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
 
     def plot(self, *, ax: Axes | None = None, level: float = 0.95, joint: bool = True) -> Axes:
         """Draw the rows; before any aggregation, the event study if there is one."""

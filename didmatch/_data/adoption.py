@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes
-from didmatch._data.functions import Variable
+from didmatch._data.columns import Codes, Variable
 from didmatch._data.ledger import Ledger
 from didmatch._data.sample import Sample, first_recorded
 from didmatch._data.timeline import Timeline

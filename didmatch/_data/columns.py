@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,25 @@ class Codes:
     def spread(self, per_label: Array, missing: Any) -> Array:
         """One value per label, repeated for each entry."""
         return np.append(per_label, np.array([missing], per_label.dtype))[self.codes]
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Numbers; or, with `levels`, codes of categories with -1 for missing."""
+
+    name: str
+    values: Array
+    levels: pd.Index | None = None
+
+    def take(self, rows: Rows) -> Variable:
+        """These rows, without the levels that no longer occur."""
+        if self.levels is None:
+            return Variable(self.name, self.values[rows])
+        used = Codes(self.values, self.levels).take(rows)
+        return Variable(self.name, used.codes, used.labels)
+
+
+Evaluated: TypeAlias = Floats | Codes | list[Variable] | float | str
 
 
 def is_number(column: pd.Series | pd.Index) -> bool:

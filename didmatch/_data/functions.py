@@ -1,62 +1,26 @@
-"""The operators and functions that a term may use."""
+"""The functions that a term may use."""
 
 from __future__ import annotations
 
-import functools
 import itertools
-import operator
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes, parse_numbers
+from didmatch._data.columns import Codes, Evaluated, Variable, parse_numbers
+from didmatch._data.operators import known
 from didmatch._errors import listing, show, suggest
 from didmatch._formula.arguments import bind, literal, literals, whole_number
-from didmatch._formula.nodes import Call, Chain, Node, Prefix, is_call
-from didmatch._types import Array, Floats, Rows
+from didmatch._formula.nodes import Call, Node, is_call
+from didmatch._types import Floats
 
 if TYPE_CHECKING:
     from didmatch._data.scope import Scope
 
 
-@dataclass(frozen=True)
-class Variable:
-    """Numbers; or, with `levels`, codes of categories with -1 for missing."""
-
-    name: str
-    values: Array
-    levels: pd.Index | None = None
-
-    def take(self, rows: Rows) -> Variable:
-        """These rows, without the levels that no longer occur."""
-        if self.levels is None:
-            return Variable(self.name, self.values[rows])
-        used = Codes(self.values, self.levels).take(rows)
-        return Variable(self.name, used.codes, used.labels)
-
-
-Evaluated: TypeAlias = "Floats | Codes | list[Variable] | float | str"
-
 LAGS = {"lag": 1, "l": 1, "lead": -1, "f": -1, "diff": 1, "d": 1}
-_ARITHMETIC: dict[str, Any] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "%%": np.mod,
-    "%/%": np.floor_divide,
-}
-COMPARISONS = {
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-}
 _SAME = "exp expm1 log1p log2 log10 sqrt abs sign floor sin cos tan tanh arcsinh square minimum"
 _ELEMENTWISE: dict[str, np.ufunc] = {
     **{name: getattr(np, name) for name in [*_SAME.split(), "maximum", "ceil", "power"]},
@@ -82,61 +46,6 @@ _MISPLACED = {
 }
 
 
-def operate(scope: Scope, node: Prefix | Chain) -> Evaluated:
-    """Arithmetic, comparisons and logic. A missing operand gives a missing result."""
-    if isinstance(node, Prefix):
-        if node.operator == "(":
-            return scope.evaluate(node.operand)
-        if node.operator == "~":
-            raise node.error('Write ! for "not".')
-        values = scope.numbers(node.operand)
-        if node.operator == "!":
-            return _known(values == 0, values)
-        return -values if node.operator == "-" else values
-    first, sign = node.operands[0], node.operators[0]
-    if sign in COMPARISONS or "%in%" in node.operators:
-        if len(node.operands) > 2:
-            raise node.error("Compare two things at a time, joined by &.")
-        return _compare(scope, sign, first, node.operands[1])
-    if sign in (":", "~"):
-        raise node.error(f"{sign!r} has no meaning inside an expression. Use * to multiply.")
-    if sign == "^":
-        powers = map(scope.numbers, reversed(node.operands))
-        return functools.reduce(lambda power, base: base**power, powers)
-    result = scope.numbers(first)
-    for sign, operand in zip(node.operators, node.operands[1:], strict=True):
-        other = scope.numbers(operand)
-        if sign in _ARITHMETIC:
-            result = _ARITHMETIC[sign](result, other)
-        else:
-            join = np.logical_and if sign == "&" else np.logical_or
-            result = _known(join(result, other), result, other)
-    return result
-
-
-def _known(result: Array, *operands: Floats) -> Floats:
-    return np.where(functools.reduce(operator.or_, map(np.isnan, operands)), np.nan, result)
-
-
-def _compare(scope: Scope, sign: str, left: Node, right: Node) -> Floats:
-    if sign == "%in%":
-        column = scope.codes(left)
-        return column.spread(column.labels.isin(literals(right)).astype(np.float64), np.nan)
-    sides = [scope.evaluate(left), scope.evaluate(right)]
-    for at, (text, other) in enumerate([(sides[0], right), (sides[1], left)]):
-        if isinstance(text, str):
-            column = scope.codes(other)
-            dated = column.labels.dtype.kind == "M" or isinstance(column.labels, pd.PeriodIndex)
-            labels = column.labels if dated else column.labels.map(show)
-            try:
-                holds = COMPARISONS[sign](*((labels, text) if at else (text, labels)))
-            except (TypeError, ValueError):
-                raise other.error(f"This cannot be compared with {text!r}.") from None
-            return column.spread(np.asarray(holds, dtype=np.float64), np.nan)
-    a, b = scope.as_numbers(sides[0], left), scope.as_numbers(sides[1], right)
-    return _known(COMPARISONS[sign](a, b), a, b)
-
-
 def call(scope: Scope, node: Call) -> Evaluated:
     """Apply a function by its R or numpy name."""
     name = node.function.removeprefix("np.")
@@ -149,8 +58,8 @@ def call(scope: Scope, node: Call) -> Evaluated:
         raise node.error(f"{name}() is not supported. {_UNSUPPORTED[name]}")
     if name in _MISPLACED:
         raise node.error(f"{name}() cannot stand here. {_MISPLACED[name]}")
-    known = [*_FUNCTIONS, *_ELEMENTWISE, "i", "sunab", "cohort", "pre"]
-    raise node.error(f"{node.function}() is not a known function. {suggest(name, known)}")
+    offered = [*_FUNCTIONS, *_ELEMENTWISE, "i", "sunab", "cohort", "pre"]
+    raise node.error(f"{node.function}() is not a known function. {suggest(name, offered)}")
 
 
 def _identity(scope: Scope, node: Call) -> Evaluated:
@@ -176,7 +85,7 @@ def _round(scope: Scope, node: Call) -> Evaluated:
 def _ifelse(scope: Scope, node: Call) -> Evaluated:
     arguments = bind(node, ["test", "yes", "no"], required=3)
     test, yes, no = (scope.numbers(arguments[key]) for key in ("test", "yes", "no"))
-    return _known(np.where(test != 0, yes, no), test)
+    return known(np.where(test != 0, yes, no), test)
 
 
 def _is_missing(scope: Scope, node: Call) -> Evaluated:

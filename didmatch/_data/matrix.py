@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didmatch._data.functions import Variable
+from didmatch._data.columns import Variable
 from didmatch._errors import DidmatchError, show
 from didmatch._formula.nodes import Node
 from didmatch._formula.terms import Terms

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from didmatch._data.adoption import read_status
-from didmatch._data.columns import Codes
-from didmatch._data.functions import Variable
+from didmatch._data.columns import Codes, Variable
 from didmatch._data.matrix import Column, expand
 from didmatch._data.sample import Sample, each_unit
 from didmatch._errors import DidmatchError, count, show

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes
-from didmatch._data.functions import Variable
+from didmatch._data.columns import Codes, Variable
 from didmatch._data.scope import Scope
 from didmatch._errors import DidmatchError, listing, show
 from didmatch._formula.nodes import Node

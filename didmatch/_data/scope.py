@@ -8,9 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from didmatch._data import functions
+from didmatch._data import functions, operators
 from didmatch._data.columns import (
     Codes,
+    Evaluated,
+    Variable,
     encode,
     encode_batches,
     interact,
@@ -19,7 +21,6 @@ from didmatch._data.columns import (
     numbers,
     parse_numbers,
 )
-from didmatch._data.functions import Evaluated, Variable
 from didmatch._data.grid import Grid
 from didmatch._data.ledger import Ledger
 from didmatch._data.source import Source
@@ -150,7 +151,7 @@ class Scope:
                 case Call():
                     return functions.call(self, node)
                 case Prefix() | Chain():
-                    return functions.operate(self, node)
+                    return operators.operate(self, node)
         raise node.error("Indexing is not supported in a term.")
 
     def _column(self, node: Name) -> Floats | Codes:

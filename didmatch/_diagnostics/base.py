@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,8 +15,8 @@ from didmatch._estimators.base import Options, Request
 from didmatch._estimators.match.design import Match
 from didmatch._formula.arguments import read_options
 from didmatch._formula.spec import panel_columns, read_formula
-from didmatch._report.frames import Whole
 from didmatch._report.numbers import Number, decimals, number
+from didmatch._report.reported import Reported
 from didmatch._report.summary import summary, text_table
 from didmatch._report.table import Destination, Row, Table
 from didmatch._request import open_request
@@ -67,7 +66,7 @@ class Page:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Diagnostic:
+class Diagnostic(Reported):
     """The result of a diagnostic. It never changes."""
 
     _page: Page
@@ -80,16 +79,6 @@ class Diagnostic:
     def estimates(self) -> pd.Series:
         """The headline numbers, by name."""
         return pd.Series(dict(self._estimates), dtype="float64")
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        """Remarks, including every warning given."""
-        return tuple(self._ledger.notes)
-
-    @property
-    def dropped(self) -> pd.DataFrame:
-        """What was left out, and why."""
-        return Whole(self._ledger.table())
 
     def tidy(self) -> pd.DataFrame:
         """The full table."""
@@ -114,9 +103,3 @@ class Diagnostic:
         header, *body = self._page.tables[0]
         notes = [f"{name}: {text}" for name, text in self._page.remarks.items()]
         return Table([header], [body], caption, label, notes).to_latex(path)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"

@@ -20,7 +20,8 @@ import numpy as np
 from didmatch._data.panel import Panel
 from didmatch._estimators import grouptime
 from didmatch._estimators.base import Backend, Fitted, Request
-from didmatch._estimators.grouptime import Layout, Plan
+from didmatch._estimators.grouptime import Plan
+from didmatch._estimators.layout import Layout
 from didmatch._estimators.propensity import Propensity, collinearity, quoted, through_logit
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part

@@ -20,6 +20,11 @@ class Effect:
     slopes: tuple[Node, ...] = ()
     intercept: bool = True
 
+    @property
+    def name(self) -> str:
+        """Of the groups, without any slopes."""
+        return "^".join(key.name for key in self.keys)
+
 
 @dataclass(frozen=True)
 class Formula:

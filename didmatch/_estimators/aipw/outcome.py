@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didmatch._estimators.grouptime import Layout
+from didmatch._estimators.layout import Layout
 from didmatch._estimators.propensity import collinearity
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from didmatch._data.panel import Panel
-from didmatch._estimators.grouptime import Layout
+from didmatch._estimators.layout import Layout
 from didmatch._estimators.propensity import POOR_OVERLAP, logit_problems
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from didmatch._errors import show
 from didmatch._estimators.chain.links import Estimated, Link
-from didmatch._estimators.grouptime import Layout
+from didmatch._estimators.layout import Layout
 from didmatch._numerics.linear import pseudo_inverse
 from didmatch._types import Floats, Mask
 

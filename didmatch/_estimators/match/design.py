@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
+from didmatch._data.panel import Panel
 from didmatch._errors import DidmatchError
 from didmatch._estimators.base import Options
 from didmatch._formula.arguments import bind, whole_number
@@ -45,6 +46,10 @@ class Match:
     def needed(self) -> list[Terms]:
         """Everything that the panel must hold."""
         return [self.covariates, self.exact, Terms(tuple((node,) for node, _ in self.histories))]
+
+    def varies(self, panel: Panel) -> bool:
+        """Whether cohorts, which adopt at different times, match on different values."""
+        return any(map(panel.varies, self.needed))
 
     def check(self, options: Options) -> None:
         """Refuse what would be meaningless, or would be ignored."""

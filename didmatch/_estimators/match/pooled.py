@@ -1,15 +1,18 @@
 """The common practice: one two-way regression on all the treated and their weighted matches."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from didmatch._data.panel import Panel
+from didmatch._estimators.base import Fitted
 from didmatch._estimators.grouptime import Plan
 from didmatch._inference.estimates import Estimates, Spread
 from didmatch._inference.sandwich import small_sample_factor
 from didmatch._types import Floats, Ints
 
-WARNING = (
+_NOTE = (
     "pooled=True is the common practice, shown for comparison. With several cohorts it is biased, "
     "since it compares cohorts that were never matched to each other, and its error ignores the "
     "matching (Liu and Vazquez-Bare 2026). See decompose()."
@@ -24,7 +27,22 @@ def regression_factor(panel: Panel, used: Ints) -> float:
     )
 
 
-def pooled_regression(plan: Plan, weights: Floats) -> tuple[Estimates, int]:
+def estimate(plan: Plan, weights: Floats, facts: dict[str, str]) -> Fitted:
+    """The regression on the units with these weights."""
+    panel, by = plan.panel, plan.clustered_by
+    rows, clusters = _regression(plan, weights)
+    spare = np.flatnonzero((weights == 0) & (panel.group >= len(panel.cohorts)))
+    plan.leave_out(spare, "not matched to any treated unit")
+    plan.report()
+    plan.request.ledger.note(_NOTE)
+    errors = f"naive, {by}", f"naive: clustered {by} ({clusters:,} clusters), ignoring the matching"
+    title = "Pooled matched two-way fixed effects"
+    fitted = plan.fitted(title, "Pooled matched", None, facts, errors)
+    shown = {name: text for name, text in fitted.facts.items() if name != "Base period"}
+    return replace(fitted, rows=rows, facts=shown, is_regression=True)
+
+
+def _regression(plan: Plan, weights: Floats) -> tuple[Estimates, int]:
     """The estimate with fixest's clustered error, and the number of clusters.
 
     The panel is balanced and the weights are per unit, so double demeaning is exact.
@@ -39,12 +57,12 @@ def pooled_regression(plan: Plan, weights: Floats) -> tuple[Estimates, int]:
     d = within((np.arange(periods) >= panel.onset[panel.group[used], None]) * 1.0)
     y = within(panel.y[used])
     bread = w @ (d * d).sum(axis=1)
-    estimate = w @ (d * y).sum(axis=1) / bread
-    scores = w * (d * (y - estimate * d)).sum(axis=1) / bread
+    effect = w @ (d * y).sum(axis=1) / bread
+    scores = w * (d * (y - effect * d)).sum(axis=1) / bread
     if panel.clusters is not None:
         scores = np.bincount(panel.clusters.take(used).codes, scores)
     clusters, variance = len(scores), scores @ scores * regression_factor(panel, used)
     index = pd.Index([plan.request.columns.term], name="term")
     return Estimates(
-        index, np.array([estimate]), Spread(np.array([[variance]])), clusters - 1, "overall"
+        index, np.array([effect]), Spread(np.array([[variance]])), clusters - 1, "overall"
     ), clusters

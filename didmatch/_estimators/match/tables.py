@@ -10,7 +10,7 @@ import pandas as pd
 
 from didmatch._data.matrix import dense, expand
 from didmatch._errors import DidmatchError, count, show
-from didmatch._estimators.grouptime import Layout
+from didmatch._estimators.layout import Layout
 from didmatch._estimators.match.design import Match
 from didmatch._estimators.match.effects import Comparison
 from didmatch._estimators.match.search import Matching

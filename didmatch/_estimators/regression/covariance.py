@@ -105,7 +105,7 @@ class Errors:
 
     @property
     def _names(self) -> str:
-        return " + ".join("^".join(k.name for k in key.keys) for key in self.model.vcov.keys)
+        return " + ".join(key.name for key in self.model.vcov.keys)
 
     @property
     def statistics(self) -> dict[str, float]:

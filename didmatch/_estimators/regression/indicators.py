@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes, is_number, parse_numbers
-from didmatch._data.functions import COMPARISONS, Variable, find_levels
+from didmatch._data.columns import Codes, Variable, is_number, parse_numbers
+from didmatch._data.functions import find_levels
 from didmatch._data.matrix import Column, check_width
+from didmatch._data.operators import COMPARISONS
 from didmatch._data.scope import Scope
 from didmatch._errors import DidmatchError, show
 from didmatch._formula.arguments import bind, literal

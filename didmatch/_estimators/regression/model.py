@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didmatch._data.columns import Codes
-from didmatch._data.functions import LAGS, Variable
-from didmatch._data.matrix import Column, expand
+from didmatch._data.columns import Codes, Variable
+from didmatch._data.functions import LAGS
+from didmatch._data.matrix import Coded, Column, expand
 from didmatch._data.sample import check_weights, flaws
 from didmatch._data.timeline import Timeline
 from didmatch._estimators.base import Request
@@ -52,11 +52,9 @@ class _Filter:
     def __init__(self, request: Request) -> None:
         self.ledger, self.keep = request.ledger, np.ones(request.scope.source.nrows, dtype=bool)
 
-    def drop(self, where: Mask, reason: str) -> int:
-        lost = int(np.count_nonzero(where & self.keep))
-        self.ledger.drop_rows(lost, reason)
+    def drop(self, where: Mask, reason: str) -> None:
+        self.ledger.drop_rows(int(np.count_nonzero(where & self.keep)), reason)
         self.keep &= ~where
-        return lost
 
     def drop_flawed(self, variables: Sequence[Variable]) -> None:
         for variable in variables:
@@ -69,10 +67,8 @@ class _Filter:
         settled, at = 0, 0
         while settled < len(effects):
             effect, left = effects[at % len(effects)], self.keep & ~lost
-            alone = (
-                np.bincount(effect.codes if left.all() else effect.codes[left], None, len(effect))
-                == 1
-            )
+            codes = effect.codes if left.all() else effect.codes[left]
+            alone = np.bincount(codes, minlength=len(effect)) == 1
             settled, at = 1 if alone.any() else settled + 1, at + 1
             if alone.any():
                 lost |= left & effect.spread(alone, False)
@@ -86,85 +82,98 @@ class _Filter:
 
 def read_model(request: Request) -> Model:
     """Evaluate the formula and the options, and drop the rows that cannot be used."""
-    formula, scope, options = request.formula, request.scope, request.options
+    formula, scope, left = request.formula, request.scope, _Filter(request)
     _check_lags(request)
     vcov = read_vcov(request)
     outcome = Variable(formula.outcome.label, scope.numbers(formula.outcome))
-    sides = (formula.terms, formula.endogenous, formula.instruments)
-    factors = {factor.key: factor for terms in sides for factor in terms.factors}
-    sunab = Sunab.find(request)
-    indicators = {
-        key: Indicators.read(scope, f)
-        for key, f in factors.items()
-        if isinstance(f, Call) and f.function == "i"
-    }
-    special = {*indicators, *([sunab.node.key] if sunab else [])}
-    variables = {key: scope.variables(f) for key, f in factors.items() if key not in special}
-    groups = {e.keys: scope.codes(*e.keys) for e in formula.effects}
+    left.drop_flawed([outcome])
+    factors = _Factors(request, left)
     slopes = [[Variable(s.label, scope.numbers(s)) for s in e.slopes] for e in formula.effects]
-    named = {tuple(k.name for k in keys): codes for keys, codes in groups.items()}
-    keys = [tuple(k.name for k in effect.keys) for effect in vcov.keys]
-    named |= {
-        k: scope.codes(*e.keys) for k, e in zip(keys, vcov.keys, strict=True) if k not in named
-    }
+    left.drop_flawed([slope for own in slopes for slope in own])
+    named = {effect.name: effect for effect in formula.effects + vcov.keys}
+    groups = {name: scope.codes(*effect.keys) for name, effect in named.items()}
     timeline = None
-    if vcov.is_serial:
+    if vcov.is_serial:  # the period must be coded in time order
         timeline, periods = scope.timeline(vcov.keys[-1].keys[0])
-        keys[-1] = (f"{timeline.name} ",)
-        named[keys[-1]] = Codes(periods, timeline.labels)
-    weights = []
-    if options.weights is not None:
-        node = scope.one_column("weights", options.weights)
-        weights.append(Variable(node.label, scope.numbers(node)))
-        check_weights(weights[0].values, node.label)
+        groups[vcov.keys[-1].name] = Codes(periods, timeline.labels)
+    left.drop_flawed([Variable(name, own.codes, own.labels) for name, own in groups.items()])
+    weights = _read_weights(request, left)
     scope.release()
+    left.drop_singletons([groups[e.name] for e in formula.effects if e.intercept])
 
-    left = _Filter(request)
-    left.drop_flawed([outcome, *(v for found in [*variables.values(), *slopes] for v in found)])
-    left.drop_flawed([v for term in indicators.values() for v in term.variables])
-    left.drop_flawed([Variable("^".join(k).strip(), c.codes, c.labels) for k, c in named.items()])
-    left.drop_flawed(weights)
-    if weights:
-        left.drop(weights[0].values == 0, "zero weight")
-    for where, reason in sunab.unusable() if sunab else ():
-        left.drop(where, reason)
-    left.drop_singletons([groups[e.keys] for e in formula.effects if e.intercept])
     rows = left.rows()
-
     if rows is not ALL:
-        named = {key: codes.take(rows) for key, codes in named.items()}
-    w = weights[0].values[rows] if weights else None
+        groups = {name: codes.take(rows) for name, codes in groups.items()}
+    weights = None if weights is None else weights[rows] / weights[rows].mean()
     intercept = formula.terms.intercept and not formula.effects
-    absorbed = intercept or any(effect.intercept for effect in formula.effects)
-    coded: dict[str, Sequence[Variable | Column]]
-    coded = {key: [v.take(rows) for v in found] for key, found in variables.items()}
-    paths = []
-    for key, term in indicators.items():
-        coded[key], path = term.columns(rows, absorbed)
-        paths += [path] if path else []
-    if sunab:
-        sunab = sunab.take(rows, w)
-        coded[sunab.node.key] = sunab.columns
-    effect_codes = [named[tuple(k.name for k in e.keys)] for e in formula.effects]
+    centred = intercept or any(effect.intercept for effect in formula.effects)
+    coded, path, sunab = factors.take(rows, centred, weights)
+    codes = [groups[effect.name] for effect in formula.effects]
     return Model(
         request,
         outcome.values[rows],
-        expand(formula.terms, coded, absorbed),
-        expand(formula.endogenous, coded, absorbed),
-        expand(formula.instruments, coded, absorbed),
+        expand(formula.terms, coded, centred),
+        expand(formula.endogenous, coded, centred),
+        expand(formula.instruments, coded, centred),
         intercept,
         [
-            FixedEffect(codes.codes, len(codes), [s.values[rows] for s in own], effect.intercept)
-            for effect, codes, own in zip(formula.effects, effect_codes, slopes, strict=True)
+            FixedEffect(group.codes, len(group), [s.values[rows] for s in own], effect.intercept)
+            for effect, group, own in zip(formula.effects, codes, slopes, strict=True)
         ],
-        effect_codes,
-        None if w is None else w / w.mean(),
+        codes,
+        weights,
         vcov,
-        [named[key] for key in keys],
+        [groups[key.name] for key in vcov.keys],
         timeline,
-        paths[0] if paths else None,
+        path,
         sunab,
     )
+
+
+class _Factors:
+    """The factors of all the terms: ordinary variables, `i()` and `sunab()`."""
+
+    def __init__(self, request: Request, left: _Filter) -> None:
+        formula, scope = request.formula, request.scope
+        sides = (formula.terms, formula.endogenous, formula.instruments)
+        self.sunab = Sunab.find(request)
+        self.indicators: dict[str, Indicators] = {}
+        self.variables: dict[str, list[Variable]] = {}
+        for key, factor in {f.key: f for terms in sides for f in terms.factors}.items():
+            if isinstance(factor, Call) and factor.function == "i":
+                self.indicators[key] = Indicators.read(scope, factor)
+                left.drop_flawed(self.indicators[key].variables)
+            elif self.sunab is None or key != self.sunab.node.key:
+                self.variables[key] = scope.variables(factor)
+                left.drop_flawed(self.variables[key])
+        for where, reason in self.sunab.unusable() if self.sunab else ():
+            left.drop(where, reason)
+
+    def take(
+        self, rows: Rows, centred: bool, weights: Floats | None
+    ) -> tuple[Coded, Path | None, Sunab | None]:
+        """On the rows in use; with the first `i()` that is an event study."""
+        coded: dict[str, Sequence[Variable | Column]]
+        coded = {key: [v.take(rows) for v in found] for key, found in self.variables.items()}
+        first = None
+        for key, term in self.indicators.items():
+            coded[key], path = term.columns(rows, centred)
+            first = first or path
+        sunab = self.sunab.take(rows, weights) if self.sunab else None
+        if sunab:
+            coded[sunab.node.key] = sunab.columns
+        return coded, first, sunab
+
+
+def _read_weights(request: Request, left: _Filter) -> Floats | None:
+    if request.options.weights is None:
+        return None
+    node = request.scope.one_column("weights", request.options.weights)
+    weights = request.scope.numbers(node)
+    check_weights(weights, node.label)
+    left.drop_flawed([Variable(node.label, weights)])
+    left.drop(weights == 0, "zero weight")
+    return weights
 
 
 def _check_lags(request: Request) -> None:
