@@ -185,6 +185,7 @@ def backends():
         ("aivw(x1 + x2 + x3 + xt)", {}),
         (f"chain({X}, method = 'gmm_optimal')", {}),
         ("wfe(method = 'two_way')", {}),
+        ("wfe(method = 'unit')", {}),
     ]
     rows = []
     for design, options in kinds:

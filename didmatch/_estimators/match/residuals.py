@@ -16,9 +16,11 @@ from didmatch._estimators.match.search import score_design
 from didmatch._estimators.propensity import through_logit
 from didmatch._inference.influence import Part
 from didmatch._numerics.groups import group_sums
+from didmatch._numerics.linear import pseudo_inverse
 from didmatch._types import Floats, Ints
 
 _STRATUM_MEAN_FROM = 10  # controls
+_LEAST_LEFT = 0.05  # of 1 - leverage, so that a perfect fit cannot divide by zero
 
 _Residual = Callable[[Ints], Floats]
 """From units to units x cells."""
@@ -59,6 +61,10 @@ def estimated_score(panel: Panel, comparison: Comparison) -> list[Part]:
     both -= basis @ regress(basis, both, pool, weights[pool])
     position = np.zeros(len(panel.units), dtype=np.intp)
     position[units] = np.arange(len(units))
+    # The heaviest controls lie where controls are sparse, and there each fit follows them closely.
+    used = position[comparison.controls]
+    both[pool] /= _unexplained(basis[pool], weights[pool])
+    both[used] /= _unexplained(design.T[used], comparison.usage)
     smoothed, cells = (
         _within_strata(panel, comparison, lambda rows: both[position[rows]]),
         change.shape[1],
@@ -74,6 +80,13 @@ def estimated_score(panel: Panel, comparison: Comparison) -> list[Part]:
         *sides,
         Part.of_groups(matching.cells, [matching.cohort, *matching.pool], panel.bounds, influence),
     ]
+
+
+def _unexplained(x: Floats, weights: Floats) -> Floats:
+    """sqrt(1 - leverage) of each row in the slopes of a weighted regression, as a column."""
+    x = (x - weights @ x / weights.sum()) * np.sqrt(weights)[:, None]
+    leverage = np.einsum("ij,ij->i", x @ pseudo_inverse(x.T @ x)[0], x)
+    return np.sqrt(np.maximum(1 - leverage, _LEAST_LEFT))[:, None]
 
 
 def _spline(index: Floats, treated: int) -> Floats:
@@ -112,6 +125,8 @@ def _sides(panel: Panel, comparison: Comparison, residual: _Residual, inflate: b
         values *= sign * weights[:, None]
         if inflate:
             draw = np.arange(len(units)) if panel.clusters is None else panel.clusters.codes[units]
-            values /= np.sqrt(np.maximum(1 - np.bincount(draw, weights)[draw], 0.05))[:, None]
+            values /= np.sqrt(np.maximum(1 - np.bincount(draw, weights)[draw], _LEAST_LEFT))[
+                :, None
+            ]
         parts.append(Part.of_units(matching.cells, groups, units, values))
     return parts
