@@ -243,8 +243,9 @@ def small():
 
     data, formula = nsw(1975, 1978), f"re ~ treat | id + year | match({NSW_COVARIATES})"
     rows.append(["NSW with its dummies", f"{1e3 * best(lambda: analyse(formula, data))[1]:.0f}"])
-    took = best(lambda: subprocess.run([sys.executable, "-c", "import didmatch"], check=True))[1]
-    rows.append(["Start Python and `import didmatch`", f"{1e3 * took:.0f}"])
+    code = "from time import perf_counter as now; t = now(); import didmatch; print(now() - t)"
+    took = min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+    rows.append(["`import didmatch`", f"{1e3 * took:.0f}"])
     print_table("Small jobs", ["Job", "Milliseconds"], rows)
 
 

@@ -55,6 +55,8 @@ def test_heavy_libraries_wait_until_they_are_used():
     heavy = {
         "matplotlib",
         "scipy.stats",
+        "scipy.special",
+        "scipy.sparse",
         "scipy.spatial",
         "statsmodels",
         "linearmodels",

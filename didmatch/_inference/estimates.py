@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import statistics
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from didmatch._numerics.groups import blocks
 from didmatch._types import Floats, Ints, Mask
@@ -15,7 +16,7 @@ from didmatch._types import Floats, Ints, Mask
 Kind: TypeAlias = Literal["terms", "overall", "cells", "event", "cohort", "calendar"]
 
 BAND_DRAWS = 40_000
-_NORMAL_IQR = 2 * special.ndtri(0.75)
+_NORMAL_IQR = 2 * statistics.NormalDist().inv_cdf(0.75)
 
 
 @dataclass(frozen=True)
@@ -104,12 +105,18 @@ class Estimates:
     @property
     def pvalue(self) -> Floats:
         tail = -np.abs(self.statistic)
-        return 2 * (special.ndtr(tail) if np.isinf(self.df) else special.stdtr(self.df, tail))
+        return 2 * (
+            scipy.special.ndtr(tail) if np.isinf(self.df) else scipy.special.stdtr(self.df, tail)
+        )
 
     def interval(self, level: float, joint: bool = False, seed: int = 0) -> tuple[Floats, Floats]:
         """Pointwise intervals, or a band that covers all rows at once (sup-t)."""
         upper = (1 + level) / 2
-        critical = special.ndtri(upper) if np.isinf(self.df) else special.stdtrit(self.df, upper)
+        critical = (
+            scipy.special.ndtri(upper)
+            if np.isinf(self.df)
+            else scipy.special.stdtrit(self.df, upper)
+        )
         se = self.se
         if joint and (se > 0).sum() > 1:
             largest = self.take(np.flatnonzero(se > 0))._largest_statistics(seed)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from didmatch._errors import DidmatchError, listing, show
 from didmatch._inference.estimates import Estimates, root_diagonal
@@ -52,12 +52,12 @@ def wald(rows: Estimates, matrix: Floats, target: Floats, as_f: bool) -> WaldTes
     gap = vectors[:, kept].T @ ((matrix @ rows.values - target) / scale)
     statistic = float(gap @ (gap / values[kept]))
     if np.isinf(rows.df):
-        return WaldTest(statistic, q, float(special.chdtrc(q, statistic)), f"chi2({q})")
+        return WaldTest(statistic, q, float(scipy.special.chdtrc(q, statistic)), f"chi2({q})")
     if as_f:
-        pvalue = float(special.fdtrc(q, rows.df, statistic / q))
+        pvalue = float(scipy.special.fdtrc(q, rows.df, statistic / q))
         return WaldTest(statistic / q, q, pvalue, f"F({q}, {rows.df:.0f})")
     below = rows.df - q + 1
-    pvalue = float(special.fdtrc(q, below, statistic * below / (q * rows.df)))
+    pvalue = float(scipy.special.fdtrc(q, below, statistic * below / (q * rows.df)))
     return WaldTest(statistic, q, pvalue, f"T2({q}, {rows.df:.0f})")
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from didmatch._errors import DidmatchError
 from didmatch._numerics.groups import blocks
@@ -119,14 +119,14 @@ class Absorber:
             return tables[0][0]
         if dense:
             return np.block(tables)
-        return sparse.csr_array(sparse.bmat(tables))
+        return scipy.sparse.csr_array(scipy.sparse.bmat(tables))
 
     def _tabulate(self, a: Component, b: Component, dense: bool) -> Any:
         shape, product = (len(a.norms), len(b.norms)), self.weights
         if dense and a is b:
             return np.diag(a.norms)
         if a is b:
-            return sparse.csr_array(sparse.diags(a.norms))
+            return scipy.sparse.csr_array(scipy.sparse.diags(a.norms))
         for values in (a.values, b.values):
             if values is not None:
                 product = values if product is None else product * values
@@ -135,9 +135,9 @@ class Absorber:
             for rows in blocks(len(a.codes)):
                 cells = a.codes[rows] * shape[1] + b.codes[rows]
                 np.add.at(table, cells, 1.0 if product is None else product[rows])
-            return table.reshape(shape) if dense else sparse.csr_array(table.reshape(shape))
+            return table.reshape(shape) if dense else scipy.sparse.csr_array(table.reshape(shape))
         product = np.ones(len(a.codes)) if product is None else product
-        return sparse.csr_array(
+        return scipy.sparse.csr_array(
             (product, (a.codes.astype(np.int32), b.codes.astype(np.int32))), shape
         )
 

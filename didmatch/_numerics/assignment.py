@@ -6,7 +6,7 @@ is optimal among all assignments. Queries that take one are offered more points,
 """
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from didmatch._errors import DidmatchError
 from didmatch._numerics.groups import distinct_rows, renumber
@@ -73,7 +73,7 @@ def _least_total(queries: Floats, points: Floats, radius: float, unit: float) ->
             np.round(distance / unit), np.minimum(np.round(stand_in / unit) + 1, unmatched)
         )
         cells = np.append(row, np.arange(n)), np.append(column, len(used) + np.arange(n))
-        graph = sparse.csr_array((cost + 1, tuple(index.astype(np.int32) for index in cells)))
+        graph = scipy.sparse.csr_array((cost + 1, tuple(index.astype(np.int32) for index in cells)))
         chosen = min_weight_full_bipartite_matching(graph)[1]
         real = chosen < len(used)
         paid = np.full(n, np.inf)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy
 
 from didmatch._types import Array, Floats, Ints
 
@@ -63,7 +63,7 @@ def group_sums(codes: Ints, values: Floats, size: int) -> Floats:
     if values.ndim == 1:
         return np.bincount(codes, values, size).astype(np.float64, copy=False)
     n = len(codes)
-    return sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(size, n)) @ values
+    return scipy.sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(size, n)) @ values
 
 
 def is_nested(inner: Ints, size: int, outer: Ints) -> bool:

@@ -41,7 +41,7 @@ class Logit:
 
 def expit(index: Floats) -> Floats:
     """The logistic function, never exactly 0 or 1."""
-    odds = np.exp(-np.clip(index, -36, 600))
+    odds = np.exp(-np.minimum(np.maximum(index, -600), 36))
     odds += 1
     return np.reciprocal(odds, out=odds)
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from didmatch._numerics.groups import blocks
 from didmatch._types import Array, Floats, Ints
@@ -36,9 +37,7 @@ class Edges(NamedTuple):
 
 def tree(points: Floats) -> Any:
     """A k-d tree, with the settings that build and search fastest here."""
-    from scipy.spatial import cKDTree
-
-    return cKDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
+    return scipy.spatial.cKDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
 
 
 def reach(distance: Any) -> Any:

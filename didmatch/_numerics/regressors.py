@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from didmatch._numerics.absorb import Absorber, Component
 from didmatch._numerics.groups import blocks
@@ -51,7 +51,7 @@ class Levels:
 
         def table(parts: Sequence[Component]) -> Any:
             tables = [
-                sparse.csr_array(
+                scipy.sparse.csr_array(
                     (
                         values if part.values is None else values * part.values[rows],
                         (groups, part.codes[rows]),
@@ -60,7 +60,7 @@ class Levels:
                 )
                 for part in parts
             ]
-            return tables[0] if len(tables) == 1 else sparse.hstack(tables, format="csr")
+            return tables[0] if len(tables) == 1 else scipy.sparse.hstack(tables, format="csr")
 
         absorber = self._absorber
         lead = table(absorber.lead)

@@ -4,11 +4,10 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from didmatch._errors import DidmatchError, check_choice, check_share
 from didmatch._types import Floats, Mask
-from didmatch.simulate._parts import autoregressive, choose, generator, long_frame, treatment
+from didmatch.simulate._parts import autoregressive, choose, expit, generator, long_frame, treatment
 
 
 def liu_vazquez_bare(design: int = 1, n: int = 1000, *, seed: Any = None) -> pd.DataFrame:

@@ -15,6 +15,10 @@ def generator(n: int, seed: Any) -> np.random.Generator:
     return np.random.default_rng(seed)
 
 
+def expit(index: Any) -> Any:
+    return 1 / (1 + np.exp(-index))
+
+
 def choose(rng: np.random.Generator, odds: Floats) -> Ints:
     """For each row, a column drawn in proportion to its entry."""
     below = np.cumsum(odds, axis=1)

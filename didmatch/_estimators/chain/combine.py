@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
+import scipy
 from scipy.sparse.csgraph import connected_components
 
 from didmatch._errors import show
@@ -82,7 +82,9 @@ def gmm(
     nodes = len(panel.cohorts) * periods
     cohort, start, end = np.array([(link.cohort, link.start, link.end) for link in links]).T
     start, end = cohort * periods + start, cohort * periods + end
-    graph = sparse.csr_matrix((np.ones(exists.sum()), (start[exists], end[exists])), (nodes, nodes))
+    graph = scipy.sparse.csr_matrix(
+        (np.ones(exists.sum()), (start[exists], end[exists])), (nodes, nodes)
+    )
     component = connected_components(graph, directed=False)[1]
     bases = np.arange(len(panel.cohorts)) * periods + panel.clean[: len(panel.cohorts)] - 1
     connected = component == np.repeat(component[bases], periods)

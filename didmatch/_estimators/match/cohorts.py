@@ -12,7 +12,7 @@ from didmatch._estimators.match.design import Match
 from didmatch._estimators.match.effects import Comparison, compare
 from didmatch._estimators.match.search import Matched, match_cohort
 from didmatch._estimators.match.space import Space
-from didmatch._parallel import run
+from didmatch._parallel import progress, run
 
 
 def match_cohorts(request: Request, design: Match) -> tuple[Plan, list[Comparison]]:
@@ -22,16 +22,22 @@ def match_cohorts(request: Request, design: Match) -> tuple[Plan, list[Compariso
     panel, ledger, n_jobs = plan.panel, request.ledger, request.options.n_jobs
     workers = -1 if n_jobs is None else 1  # threads within one search, if cohorts go in turn
     shared = None if design.varies(panel) else Space.build(panel, design, 0, True, workers)
-    task = partial(_cohort, plan.layout, design, shared, workers)
+    task = partial(_search, plan.layout, design, shared, workers)
     comparisons: list[Comparison] = []
-    outcomes = run(task, range(len(panel.cohorts)), n_jobs, "Matching")
-    for cohort, (matched, estimated) in enumerate(outcomes):
-        comparisons += estimated
+    # All searches come first: the linear algebra's idle threads would slow them.
+    searches = list(run(task, range(len(panel.cohorts)), n_jobs, "Matching"))
+    for cohort, matched in enumerate(progress(searches, "Effects", len(searches))):
+        for matching in matched.matchings:
+            assert matched.space is not None
+            contrasts = plan.layout.contrasts(matching.cells)
+            comparisons.append(
+                compare(panel, matched.space, matching, contrasts, design.corrects_bias)
+            )
         for cells, problem, fatal in matched.problems:
             plan.flag(cells, problem, fatal)
         for reason, units in matched.unmatched.items():
             plan.leave_out(units, f"unmatched: {reason}")
-        if matched.unmatched and not estimated:
+        if matched.unmatched and not matched.matchings:
             cells = plan.layout.of_cohort(cohort)
             plan.flag(cells, "no unit of the cohort has a match", fatal=True)
     if not comparisons:
@@ -50,17 +56,11 @@ def match_cohorts(request: Request, design: Match) -> tuple[Plan, list[Compariso
     return plan, comparisons
 
 
-def _cohort(
+def _search(
     layout: Layout, design: Match, shared: Space | None, workers: int, cohort: int
-) -> tuple[Matched, list[Comparison]]:
+) -> Matched:
     panel, last = layout.panel, int(layout.panel.clean[cohort]) - 1
     if last + 1 < (needed := max((k or 1 for _, k in design.histories), default=1)):
-        reason = f"fewer than {needed} periods before adoption"
-        return Matched([], {reason: panel.rows([cohort])}), []
+        return Matched({f"fewer than {needed} periods before adoption": panel.rows([cohort])})
     space = shared or Space.build(panel, design, last, False, workers)
-    pools = layout.pools(cohort, 0 if shared else last)
-    matched = match_cohort(panel, design, space, cohort, pools)
-    bias = design.corrects_bias
-    return matched, [
-        compare(panel, space, m, layout.contrasts(m.cells), bias) for m in matched.matchings
-    ]
+    return match_cohort(panel, design, space, cohort, layout.pools(cohort, 0 if shared else last))

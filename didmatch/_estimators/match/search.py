@@ -65,9 +65,10 @@ class Matching:
 class Matched:
     """A cohort's matchings, which all hold the same treated units."""
 
-    matchings: list[Matching]
     unmatched: dict[str, Ints] = field(default_factory=dict)
     """Units by reason."""
+    matchings: list[Matching] = field(default_factory=list)
+    space: Space | None = None
     problems: list[tuple[Ints, str, bool]] = field(default_factory=list)
     """Cells, what is wrong, and whether it is fatal."""
 
@@ -75,7 +76,7 @@ class Matched:
 def match_cohort(panel: Panel, design: Match, space: Space, cohort: int, pools: Pools) -> Matched:
     """Match in every pool. A treated unit without a match in any one of them leaves them all."""
     sites = space.sites if design.replace else Sites.of(np.arange(len(panel.units)), panel)
-    own, result = space.sites.of_group(cohort), Matched([])
+    own, result = space.sites.of_group(cohort), Matched(space=space)
     candidates: Edges | None = None
     for pool, cells in pools.items():
         _check_size(panel, design, cohort, pool)
