@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import didmatch as dm
-from didmatch._numerics import neighbours
+from didmatch._numerics import assignment, neighbours
 from tests.brute_matching import BruteMatching
 from tests.helpers import TWFE, assert_same, fit, seeded
 
@@ -106,6 +106,19 @@ def test_without_replacement_has_least_total_distance(seed, covariates, m, exact
         best = cost[linear_sum_assignment(np.minimum(cost, 1e6))]
         assert len(own) == np.isfinite(best).sum()
         assert own.distance.sum() == pytest.approx(best[np.isfinite(best)].sum(), abs=1e-6)
+
+
+@pytest.mark.parametrize("dense", [0, 10**8])
+@pytest.mark.parametrize("radius", [np.inf, 1.5])
+def test_assignment_under_heavy_competition(monkeypatch, dense, radius):
+    monkeypatch.setattr(assignment, "MAX_DENSE", dense)
+    rng = np.random.default_rng(0)
+    queries, points = rng.normal(1.5, 1, (300, 2)), rng.normal(0, 1, (400, 2))
+    found, distances = assignment.assign(queries, points, 1, radius, 20.0), cdist(queries, points)
+    best = distances[linear_sum_assignment(np.where(distances <= radius, distances, 1e6))]
+    best = best[best <= radius]
+    assert len(set(found.column)) == len(found.row) == len(best)
+    assert found.distance.sum() == pytest.approx(best.sum())
 
 
 @seeded(15)

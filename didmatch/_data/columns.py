@@ -92,6 +92,8 @@ def parse_numbers(labels: pd.Index) -> Floats:
     """The number that each label spells, or NaN."""
     if is_number(labels):
         return labels.to_numpy(dtype=np.float64)
+    if labels.dtype.kind in "mM":
+        return np.full(len(labels), np.nan)
     return np.array([_number(label) for label in labels], dtype=np.float64)
 
 

@@ -63,6 +63,8 @@ def _expand(node: Node) -> _Sum:
             return {frozenset([node.key]): (node,)}
         case Value(value=1):
             return {frozenset(): ()}
+        case Value(value=str()):
+            raise node.error("Write a column's name without quotes, or in `backticks`.")
         case Value():
             raise node.error(
                 f"{node.label} is not a term. For arithmetic write I(...); "
@@ -70,7 +72,7 @@ def _expand(node: Node) -> _Sum:
             )
         case Subscript():
             raise node.error("Varying slopes belong with the fixed effects: y ~ x | unit[time].")
-        case Prefix(operator="("):
+        case Prefix(operator="(" | "~"):
             return _add({}, "+", node.operand)
         case Chain(operators=("^",), operands=(Name() | Call(), Value())):
             return {frozenset([node.key]): (node,)}  # a power of the values, as in fixest

@@ -5,15 +5,20 @@ of them. No point left out can be cheaper than the stand-in, so a solution that 
 is optimal among all assignments. Queries that take one are offered more points, until none does.
 """
 
+import itertools
+from typing import Any
+
 import numpy as np
 import scipy
 
 from didmatch._errors import DidmatchError
 from didmatch._numerics.groups import distinct_rows, renumber
 from didmatch._numerics.neighbours import Edges, reach, tree
+from didmatch._parallel import progress
 from didmatch._types import Floats, Ints
 
 MAX_CANDIDATES = 20_000_000
+MAX_DENSE = 100_000_000
 _RESOLUTION = 1e-9  # of the points' extent: whole-number costs keep rounding from breaking ties
 
 
@@ -46,39 +51,61 @@ def _pair_identical(queries: Floats, points: Floats) -> tuple[Ints, Ints]:
 
 
 def _least_total(queries: Floats, points: Floats, radius: float, unit: float) -> Edges:
+    search, pairs = tree(points), len(queries) * len(points)
+    offered = np.full(len(queries), min(8, len(points)))
+    for attempt in progress(itertools.count(), "Assigning controls"):
+        if attempt > 3 and pairs <= min(MAX_DENSE, 100 * offered.sum()):
+            return _solve_dense(queries, points, radius, unit)
+        if offered.sum() > MAX_CANDIDATES:
+            break
+        chosen, stand_in = _solve_sparse(search, queries, offered, radius, unit)
+        real = chosen >= 0
+        paid = np.where(real, np.linalg.norm(queries - points[chosen], axis=1), np.inf)
+        if not (~real & np.isfinite(stand_in)).any():
+            return Edges(np.flatnonzero(real), chosen[real], paid[real])
+        # Queries that came close get more too, and in time all do: otherwise competition can
+        # spread by a few queries per attempt.
+        tight = (paid > 0.6 * 0.7 ** max(attempt - 8, 0) * stand_in) & np.isfinite(stand_in)
+        offered[tight] = np.minimum(offered[tight] * 4, len(points))
+    raise DidmatchError(
+        "So many treated units compete for the same few controls that matching without "
+        "replacement would not fit in memory. Use replace=True, or a caliper."
+    )
+
+
+def _cost(distance: Floats, unit: float, n: int) -> Floats:
+    """Whole numbers. No match at all costs more than n matches at any distance."""
+    return np.minimum(np.round(distance / unit), min(n / _RESOLUTION, 2.0**52 / n))
+
+
+def _solve_sparse(
+    search: Any, queries: Floats, offered: Ints, radius: float, unit: float
+) -> tuple[Ints, Floats]:
+    """Each query's point, or -1 for its stand-in; and the distance of its stand-in."""
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-    n, search = len(queries), tree(points)
-    offered = np.full(n, min(8, len(points)))
-    while True:
-        if offered.sum() > MAX_CANDIDATES:
-            raise DidmatchError(
-                "So many treated units compete for the same few controls that matching without "
-                "replacement would not fit in memory. Use replace=True, or a caliper."
-            )
-        parts, stand_in = [], np.empty(n)
-        for k in np.unique(offered):
-            rows = np.flatnonzero(offered == k)
-            distance, column = (
-                answer.reshape(len(rows), k)
-                for answer in search.query(queries[rows], k, 0, 2, reach(radius))
-            )
-            real = column < len(points)
-            parts.append((rows[np.nonzero(real)[0]], column[real], distance[real]))
-            stand_in[rows] = distance[:, -1] if k < len(points) else np.inf
-        row, column, distance = (np.concatenate(field) for field in zip(*parts, strict=True))
-        column, used = renumber(column, len(points))
-        unmatched = min(n / _RESOLUTION, 2.0**52 / n)
-        cost = np.append(
-            np.round(distance / unit), np.minimum(np.round(stand_in / unit) + 1, unmatched)
-        )
-        cells = np.append(row, np.arange(n)), np.append(column, len(used) + np.arange(n))
-        graph = scipy.sparse.csr_array((cost + 1, tuple(index.astype(np.int32) for index in cells)))
-        chosen = min_weight_full_bipartite_matching(graph)[1]
-        real = chosen < len(used)
-        paid = np.full(n, np.inf)
-        paid[real] = np.linalg.norm(queries[real] - points[used[chosen[real]]], axis=1)
-        if not (~real & np.isfinite(stand_in)).any():
-            return Edges(np.flatnonzero(real), used[chosen[real]], paid[real])
-        tight = (paid > 0.6 * stand_in) & np.isfinite(stand_in)
-        offered[tight] = np.minimum(offered[tight] * 4, len(points))
+    n, parts, stand_in = len(queries), [], np.empty(len(queries))
+    for k in np.unique(offered):
+        rows = np.flatnonzero(offered == k)
+        answers = search.query(queries[rows], k, 0, 2, reach(radius))
+        distance, column = (answer.reshape(len(rows), k) for answer in answers)
+        real = column < search.n
+        parts.append((rows[np.nonzero(real)[0]], column[real], distance[real]))
+        stand_in[rows] = distance[:, -1] if k < search.n else np.inf
+    row, column, distance = (np.concatenate(field) for field in zip(*parts, strict=True))
+    column, used = renumber(column, search.n)
+    cost = np.append(_cost(distance, unit, n) + 1, _cost(stand_in, unit, n) + 2)  # 0 is no edge
+    cells = np.append(row, np.arange(n)), np.append(column, len(used) + np.arange(n))
+    graph = scipy.sparse.csr_array((cost, tuple(index.astype(np.int32) for index in cells)))
+    chosen = min_weight_full_bipartite_matching(graph)[1]
+    return np.append(used, -1)[np.minimum(chosen, len(used))], stand_in
+
+
+def _solve_dense(queries: Floats, points: Floats, radius: float, unit: float) -> Edges:
+    """Faster than the graph once many queries need many points."""
+    cost = scipy.spatial.distance.cdist(queries, points)
+    for own in cost:
+        own[:] = _cost(np.where(own <= reach(radius), own, np.inf), unit, len(queries))
+    row, column = scipy.optimize.linear_sum_assignment(cost)
+    edges = Edges(row, column, np.linalg.norm(queries[row] - points[column], axis=1))
+    return edges.take(edges.distance <= reach(radius))

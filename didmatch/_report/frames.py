@@ -18,7 +18,7 @@ class Whole(pd.DataFrame):
         settings = {"max_columns": None, "max_colwidth": 100, "max_seq_items": 5, "precision": 3}
         pairs = [item for name, value in settings.items() for item in (f"display.{name}", value)]
         with pd.option_context(*pairs):
-            return super().__repr__()
+            return repr(pd.DataFrame(self).round(12))
 
 
 class Plottable(Whole):

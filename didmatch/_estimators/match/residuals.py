@@ -28,7 +28,7 @@ _Residual = Callable[[Ints], Floats]
 
 def naive(panel: Panel, comparison: Comparison) -> list[Part]:
     """What the weighted regression reports: nothing is taken out but each side's mean."""
-    return _sides(panel, comparison, lambda rows: panel.y[rows] @ comparison.contrasts, False)
+    return _sides(panel, comparison, lambda rows: panel.y[rows] @ comparison.contrasts, None)
 
 
 def clustered(panel: Panel, comparison: Comparison) -> list[Part]:
@@ -39,7 +39,7 @@ def clustered(panel: Panel, comparison: Comparison) -> list[Part]:
     def residual(rows: Ints) -> Floats:
         return panel.y[rows] @ comparison.contrasts - x[rows] @ slopes
 
-    return _sides(panel, comparison, _within_strata(panel, comparison, residual), True)
+    return _sides(panel, comparison, _within_strata(panel, comparison, residual), 1.0)
 
 
 def estimated_score(panel: Panel, comparison: Comparison) -> list[Part]:
@@ -61,10 +61,6 @@ def estimated_score(panel: Panel, comparison: Comparison) -> list[Part]:
     both -= basis @ regress(basis, both, pool, weights[pool])
     position = np.zeros(len(panel.units), dtype=np.intp)
     position[units] = np.arange(len(units))
-    # The heaviest controls lie where controls are sparse, and there each fit follows them closely.
-    used = position[comparison.controls]
-    both[pool] /= _unexplained(basis[pool], weights[pool])
-    both[used] /= _unexplained(design.T[used], comparison.usage)
     smoothed, cells = (
         _within_strata(panel, comparison, lambda rows: both[position[rows]]),
         change.shape[1],
@@ -75,7 +71,11 @@ def estimated_score(panel: Panel, comparison: Comparison) -> list[Part]:
     derivative = -(matched[:, cells:].T * comparison.usage) @ matched[:, :cells]
     gap = weights * ((np.arange(len(units)) < treated) - propensity.score(design))
     influence = through_logit(propensity.fit, design, gap, derivative)
-    sides = _sides(panel, comparison, lambda rows: smoothed(rows)[:, :cells], True)
+    # The heaviest controls lie where controls are sparse, and there each fit follows them closely.
+    used = position[comparison.controls]
+    shrunk = _unexplained(basis[pool], weights[pool])[used - treated]
+    shrunk *= _unexplained(design.T[used], comparison.usage)
+    sides = _sides(panel, comparison, lambda rows: smoothed(rows)[:, :cells], shrunk)
     return [
         *sides,
         Part.of_groups(matching.cells, [matching.cohort, *matching.pool], panel.bounds, influence),
@@ -110,9 +110,12 @@ def _within_strata(panel: Panel, comparison: Comparison, residual: _Residual) ->
     return lambda rows: residual(rows) - means[strata[rows]]
 
 
-def _sides(panel: Panel, comparison: Comparison, residual: _Residual, inflate: bool) -> list[Part]:
+def _sides(
+    panel: Panel, comparison: Comparison, residual: _Residual, shrunk: Floats | float | None
+) -> list[Part]:
     """A unit or cluster with a share h of its side's weight pulls that side's mean toward itself.
-    `inflate` undoes that by dividing by sqrt(1 - h), as the CR2 correction does."""
+    Dividing by sqrt(1 - h) undoes that, as the CR2 correction does. `shrunk` is any further
+    factor by which fitting has shrunk the controls' residuals; with None, nothing is undone."""
     matching = comparison.matching
     sides = [
         ([matching.cohort], panel.rows([matching.cohort]), comparison.treated, 1),
@@ -123,7 +126,8 @@ def _sides(panel: Panel, comparison: Comparison, residual: _Residual, inflate: b
         values = residual(units)
         values -= weights @ values
         values *= sign * weights[:, None]
-        if inflate:
+        if shrunk is not None:
+            values /= shrunk if sign < 0 else 1
             draw = np.arange(len(units)) if panel.clusters is None else panel.clusters.codes[units]
             values /= np.sqrt(np.maximum(1 - np.bincount(draw, weights)[draw], _LEAST_LEFT))[
                 :, None
