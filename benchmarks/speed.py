@@ -210,8 +210,12 @@ def shapes():
         "3% of rows missing": df.sample(frac=0.97, random_state=0).sort_index(),
         "20,000 x 50, 30 cohorts": workload(20_000, periods=50, cohorts=30),
     }
-    rows = [[job, *(seconds(f, data) for data in panels.values())] for job, f in JOBS.items()]
-    print_table("Shapes (seconds)", ["Job", *panels], rows)
+    long = panels["20,000 x 50, 30 cohorts"]
+    rows = [
+        [job, *(seconds(f, data) for data in panels.values()), f"{memory(f, long)[1]:.1f}"]
+        for job, f in JOBS.items()
+    ]
+    print_table("Shapes (seconds)", ["Job", *panels, "Its memory ratio"], rows)
 
 
 def scaling():
