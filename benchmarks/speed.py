@@ -1,4 +1,4 @@
-"""Speed and memory: `python benchmarks/speed.py [peers backends shapes scaling small]`.
+"""Speed and memory: `python benchmarks/speed.py [peers backends shapes scaling ties small]`.
 
 Times run from the long data frame to the errors and the event study. Each is the best of several
 warm runs. Memory is the peak that a fit allocates, over the size of the columns that it uses.
@@ -201,38 +201,39 @@ def backends():
 
 
 def shapes():
-    """The same number of rows, less tidy; and a long panel."""
+    """The same number of rows, less tidy."""
     df = workload()
     panels = {
         "Sorted": df,
         "Shuffled": df.sample(frac=1, random_state=0),
         "String ids": df.assign(unit="firm " + df.unit.astype(str)),
         "3% of rows missing": df.sample(frac=0.97, random_state=0).sort_index(),
-        "20,000 x 50, 30 cohorts": workload(20_000, periods=50, cohorts=30),
     }
-    long = panels["20,000 x 50, 30 cohorts"]
-    rows = [
-        [job, *(seconds(f, data) for data in panels.values()), f"{memory(f, long)[1]:.1f}"]
-        for job, f in JOBS.items()
-    ]
-    print_table("Shapes (seconds)", ["Job", *panels, "Its memory ratio"], rows)
+    rows = [[job, *(seconds(f, data) for data in panels.values())] for job, f in JOBS.items()]
+    print_table("Shapes (seconds)", ["Job", *panels], rows)
 
 
 def scaling():
-    """Ten times the units."""
-    small, large, rows = workload(), workload(1_000_000), []
-    for job, formula in JOBS.items():
-        times = [best(lambda df=df, f=formula: analyse(f, df))[1] for df in (small, large)]
-        ratios = [f"{memory(formula, df)[1]:.1f}" for df in (small, large)]
-        rows.append([job, *(f"{t:.2f}" for t in times), f"{times[1] / times[0]:.1f}x", *ratios])
+    """Ten times the units, in the usual panel and in a long one."""
     header = ["Job", "1M rows (s)", "10M rows (s)", "Growth", "Memory ratio, 1M", "10M"]
-    print_table("Scaling", header, rows)
-    rows = []
+    for periods, cohorts in [(10, 5), (50, 30)]:
+        panels, rows = [workload(n // periods, periods, cohorts) for n in (10**6, 10**7)], []
+        for job, formula in JOBS.items():
+            times = [best(lambda df=df, f=formula: analyse(f, df))[1] for df in panels]
+            growth = f"{times[1] / times[0]:.1f}x"
+            ratios = [f"{memory(formula, df)[1]:.1f}" for df in panels]
+            rows.append([job, *(f"{t:.2f}" for t in times), growth, *ratios])
+        print_table(f"Scaling: {periods} periods, {cohorts} cohorts", header, rows)
+
+
+def ties():
+    """Matching on two binary covariates, where nearly every distance is tied."""
+    large, rows = workload(1_000_000), []
     for n in (100_000, 250_000, 500_000, 1_000_000):
         df = large[large.unit <= n].assign(a=lambda d: d.x1 > 0, b=lambda d: d.x2 > 0)
         took, megabytes, _ = measured(f"{TWFE} | match(a + b)", df)
-        ties = (df.cohort == 0).sum() // 40
-        rows.append([f"{n:,}", f"{ties:,}", took, megabytes])
+        tied = (df.cohort == 0).sum() // 40
+        rows.append([f"{n:,}", f"{tied:,}", took, megabytes])
     print_table("Discrete covariates", ["Units", "Tied matches each", "Seconds", "MB"], rows)
 
 
@@ -254,7 +255,7 @@ def small():
 
 
 def main():
-    sections = {f.__name__: f for f in (peers, backends, shapes, scaling, small)}
+    sections = {f.__name__: f for f in (peers, backends, shapes, scaling, ties, small)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(sections))
     chosen = parser.parse_args().sections or sections
