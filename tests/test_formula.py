@@ -28,6 +28,7 @@ from tests.helpers import BACKENDS, MATCH, TWFE, assert_same, fit, seeded
         ("y ~ treat |", "ends where a term should follow", ""),
         ("y ~ log wage", "backticks", "wage"),
         ("y ~ lgo(w)", "Did you mean 'log'", "lgo(w)"),
+        ("y ~ bs(z, df = 4)", "not supported. Use poly()", "bs(z, df = 4)"),
         ("y ~ treat | unit + unit", "listed twice", "unit"),
         ("y ~ treat + x1 | unit + time | cs()", "Covariates go inside cs", "x1"),
         ("y ~ treat | unit | cs()", "the unit and the period", "unit"),

@@ -150,6 +150,9 @@ def test_terms_are_coded_and_named_as_formulaic_does(df, terms):
         ("{unit %% 5}", lambda d: d.unit % 5),
         ("cut(z, c(-Inf, 0.5, Inf))", lambda d: d.z > 0.5),
         ("factor(treat, ref = 1)", lambda d: 1 - d.treat),
+        ("C(treat, contr.treatment(base=1))", lambda d: 1 - d.treat),
+        ("as.numeric(factor(cohort))", lambda d: d.cohort.rank(method="dense")),
+        ("as.integer(3 * z)", lambda d: (3 * d.z).astype(int)),
     ],
 )
 def test_r_spellings(df, term, values):

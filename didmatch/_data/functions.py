@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 LAGS = {"lag": 1, "l": 1, "lead": -1, "f": -1, "diff": 1, "d": 1}
+_FACTORS = ("factor", "as.factor", "C", "relevel")
 _SAME = "exp expm1 log1p log2 log10 sqrt abs sign floor sin cos tan tanh arcsinh square minimum"
 _ELEMENTWISE: dict[str, np.ufunc] = {
     **{name: getattr(np, name) for name in [*_SAME.split(), "maximum", "ceil", "power"]},
@@ -28,6 +29,7 @@ _ELEMENTWISE: dict[str, np.ufunc] = {
 }
 _UNSUPPORTED = {
     **dict.fromkeys(["sw", "sw0", "csw", "csw0", "mvsw"], "Fit each model, then call etable()."),
+    **dict.fromkeys(["bs", "ns", "cr"], "Use poly() or cut(), or make the spline's columns first."),
     "offset": "Subtract it from the outcome: I(y - x) ~ ...",
     "regex": "List the columns.",
     "bin": "Use i(x, bin = ...) or cut(x, breaks).",
@@ -67,7 +69,13 @@ def _identity(scope: Scope, node: Call) -> Evaluated:
 
 
 def _as_numeric(scope: Scope, node: Call) -> Evaluated:
-    return scope.numbers(bind(node, ["x"])["x"])
+    """As in R, the numbers of a `factor()` or `cut()` are the positions of its levels, from 1."""
+    inner = bind(node, ["x"])["x"]
+    if is_call(inner, *_FACTORS, "cut"):
+        column = scope.codes(inner)
+        return column.spread(np.arange(len(column)) + 1.0, np.nan)
+    values = scope.numbers(inner)
+    return np.trunc(values) if node.function == "as.integer" else values
 
 
 def _log(scope: Scope, node: Call) -> Evaluated:
@@ -110,9 +118,12 @@ def _factor(scope: Scope, node: Call) -> Evaluated:
     column = scope.codes(arguments["x"])
     if "ref" not in arguments:
         return column
-    (first, *more) = find_levels(column.labels, arguments["ref"])
+    reference = arguments["ref"]
+    if isinstance(reference, Call) and reference.function == "contr.treatment":  # as in formulaic
+        reference = bind(reference, ["base"])["base"]
+    (first, *more) = find_levels(column.labels, reference)
     if more:
-        raise arguments["ref"].error("Give one reference level, or use i(x, ref = ...).")
+        raise reference.error("Give one reference level, or use i(x, ref = ...).")
     order = np.array([first, *(at for at in range(len(column)) if at != first)])
     return Codes(column.spread(np.argsort(order), -1), column.labels[order])
 
@@ -180,10 +191,10 @@ _FUNCTIONS: dict[str, Callable[[Scope, Call], Evaluated]] = {
     "round": _round,
     "cut": _cut,
     "poly": _poly,
-    "as.numeric": _as_numeric,
+    **dict.fromkeys(["as.numeric", "as.integer"], _as_numeric),
     **dict.fromkeys(["is.na", "isnan"], _is_missing),
     **dict.fromkeys(["ifelse", "where"], _ifelse),
     **dict.fromkeys(["scale", "center"], _scale),
-    **dict.fromkeys(["factor", "as.factor", "C", "relevel"], _factor),
+    **dict.fromkeys(_FACTORS, _factor),
     **dict.fromkeys(LAGS, _lag),
 }
