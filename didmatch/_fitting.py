@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
+from didmatch._backend import Options
 from didmatch._estimators import backend
-from didmatch._estimators.base import Options
 from didmatch._formula.arguments import read_options
 from didmatch._formula.spec import panel_columns, read_formula
 from didmatch._request import open_request

@@ -3,14 +3,14 @@
 import contextlib
 from typing import Any
 
-from didmatch._data.ledger import Ledger
-from didmatch._data.scope import Scope
-from didmatch._data.source import open_source
+from didmatch._backend import Options, Request
 from didmatch._errors import DidmatchError
-from didmatch._estimators.base import Options, Request
 from didmatch._formula.nodes import Name, Node
 from didmatch._formula.parser import parse
 from didmatch._formula.spec import Formula
+from didmatch._input.ledger import Ledger
+from didmatch._input.source import open_source
+from didmatch._terms.scope import Scope
 
 
 def open_request(formula: Formula, data: Any, options: Options, user: str) -> Request:

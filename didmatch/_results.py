@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import is_number
-from didmatch._data.ledger import Ledger
+from didmatch._backend import Fitted, Request
 from didmatch._errors import DidmatchError, check_choice, check_share, listing, show, warn
-from didmatch._estimators.base import Fitted, Request
 from didmatch._inference.cells import aggregate, in_window
 from didmatch._inference.estimates import Estimates, Kind
 from didmatch._inference.wald import WaldTest, restrictions, wald
+from didmatch._input.columns import is_number
+from didmatch._input.ledger import Ledger
 from didmatch._report import comparison, diagnostic_plots, plots
 from didmatch._report.frames import Plottable
 from didmatch._report.numbers import decimals, number

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import didmatch as dm
-from didmatch._data import files, source
+from didmatch._input import files, source
 from tests.helpers import BACKENDS, CS, TWFE, assert_same, fit, seeded
 
 FORMULA = "y ~ cohort(cohort) | unit + time | cs(x1 + région)"

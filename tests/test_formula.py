@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import didmatch as dm
-from didmatch._estimators.base import Options
+from didmatch._backend import Options
 from tests.helpers import BACKENDS, MATCH, TWFE, assert_same, fit, seeded
 
 

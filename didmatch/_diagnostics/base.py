@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from didmatch._data.ledger import Ledger
+from didmatch._backend import Options, Request
 from didmatch._errors import show
-from didmatch._estimators.base import Options, Request
 from didmatch._estimators.match.design import Match
 from didmatch._formula.arguments import read_options
 from didmatch._formula.spec import panel_columns, read_formula
+from didmatch._input.ledger import Ledger
 from didmatch._report.numbers import Number, decimals, number
 from didmatch._report.reported import Reported
 from didmatch._report.summary import summary, text_table

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.adoption import read_adoption
-from didmatch._data.observed import Observed
+from didmatch._backend import Options, Request
 from didmatch._diagnostics.base import Diagnostic, Page, cells, match_design, open_diagnostic
 from didmatch._errors import panel_size
-from didmatch._estimators.base import Options, Request
 from didmatch._estimators.match import pooled_weights
 from didmatch._estimators.match.design import Match
 from didmatch._numerics.groups import group_sums
+from didmatch._panel.adoption import read_adoption
+from didmatch._panel.observed import Observed
 from didmatch._report import plots
 from didmatch._types import Floats, Ints
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.observed import Observed
 from didmatch._diagnostics.base import Diagnostic, Page, cells, open_diagnostic
 from didmatch._errors import panel_size
+from didmatch._panel.observed import Observed
 from didmatch._report import plots
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.adoption import read_status
 from didmatch._diagnostics.base import Diagnostic, Page, cells, open_diagnostic
 from didmatch._errors import count, panel_size, show
+from didmatch._panel.adoption import read_status
 from didmatch._report.diagnostic_plots import cell_map
 
 _SHADES = [

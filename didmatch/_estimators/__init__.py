@@ -2,8 +2,8 @@
 
 import importlib
 
+from didmatch._backend import Backend
 from didmatch._errors import suggest
-from didmatch._estimators.base import Backend
 from didmatch._formula.nodes import Call
 
 # Design name -> module and attribute. Imported on first use, to keep `import didmatch` quick.

@@ -17,16 +17,15 @@ from typing import Literal
 
 import numpy as np
 
-from didmatch._data.panel import Panel
-from didmatch._estimators import grouptime
-from didmatch._estimators.base import Backend, Fitted, Request
-from didmatch._estimators.grouptime import Plan
-from didmatch._estimators.layout import Layout
-from didmatch._estimators.propensity import Propensity, collinearity, quoted, through_logit
+from didmatch._backend import Backend, Fitted, Request
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part
 from didmatch._numerics.linear import independent, reduced_inverse, with_intercept
+from didmatch._panel.panel import Panel
 from didmatch._parallel import run
+from didmatch._staggered.layout import Layout
+from didmatch._staggered.plan import OPTIONS, Plan
+from didmatch._staggered.scores import Propensity, collinearity, quoted, through_logit
 from didmatch._types import Floats, Ints
 
 # As in R's did: a control this likely to be treated gets no weight, and a cell with any unit
@@ -201,4 +200,4 @@ def _estimate(
     return fit, propensity.problems + problems
 
 
-CS = Backend(_run, Cs, grouptime.OPTIONS | {"bootstrap"})
+CS = Backend(_run, Cs, OPTIONS | {"bootstrap"})

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from didmatch._data.columns import Codes
 from didmatch._inference.estimates import Spread
+from didmatch._input.columns import Codes
 from didmatch._numerics.groups import blocks, group_sums, renumber
 from didmatch._parallel import run
 from didmatch._types import Floats, Ints

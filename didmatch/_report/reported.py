@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import pandas as pd
 
-from didmatch._data.ledger import Ledger
+from didmatch._input.ledger import Ledger
 from didmatch._report.frames import Whole
 
 

@@ -9,12 +9,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from didmatch._backend import Options, Request
 from didmatch._diagnostics.advice import guidelines, report
 from didmatch._diagnostics.advice.guidelines import QUANTITIES, Window, says_match
 from didmatch._diagnostics.advice.windows import read_windows
 from didmatch._diagnostics.base import Diagnostic, match_design, open_diagnostic
 from didmatch._errors import DidmatchError, check_count, check_share, listing
-from didmatch._estimators.base import Options, Request
 from didmatch._estimators.match.design import Match
 from didmatch._formula.terms import Terms
 from didmatch._report.frames import Whole

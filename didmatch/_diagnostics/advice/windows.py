@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from didmatch._data.adoption import NEVER, read_adoption
-from didmatch._data.matrix import check_entries, expand
-from didmatch._data.sample import each_unit, flaws
+from didmatch._backend import Request
 from didmatch._diagnostics.advice.guidelines import Window
-from didmatch._estimators.base import Request
 from didmatch._formula.terms import Terms
 from didmatch._numerics.linear import with_intercept
+from didmatch._panel.adoption import NEVER, read_adoption
+from didmatch._panel.sample import each_unit, flaws
+from didmatch._terms.matrix import check_entries, expand
 
 
 def read_windows(

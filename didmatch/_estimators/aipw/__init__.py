@@ -17,16 +17,15 @@ from typing import Literal
 
 import numpy as np
 
+from didmatch._backend import Backend, Fitted, Request
 from didmatch._errors import DidmatchError
-from didmatch._estimators import grouptime
 from didmatch._estimators.aipw.outcome import OutcomeModel
 from didmatch._estimators.aipw.steps import Adoption, Steps
-from didmatch._estimators.base import Backend, Fitted, Request
 from didmatch._estimators.cs import METHODS
-from didmatch._estimators.grouptime import Plan
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part
 from didmatch._parallel import run
+from didmatch._staggered.plan import OPTIONS, Plan
 from didmatch._types import Floats, Ints
 
 
@@ -112,5 +111,5 @@ def _controls(plan: Plan, matrix: Floats) -> Ints:
     )
 
 
-AIPW = Backend(_run, Aipw, grouptime.OPTIONS | {"bootstrap"})
-AIVW = Backend(_run, Aivw, grouptime.OPTIONS | {"bootstrap"})
+AIPW = Backend(_run, Aipw, OPTIONS | {"bootstrap"})
+AIVW = Backend(_run, Aivw, OPTIONS | {"bootstrap"})

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didmatch._estimators.layout import Layout
-from didmatch._estimators.propensity import collinearity
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part
 from didmatch._numerics.linear import reduced_inverse
+from didmatch._staggered.layout import Layout
+from didmatch._staggered.scores import collinearity
 from didmatch._types import Floats, Ints
 
 

@@ -8,14 +8,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from didmatch._data.panel import Panel
-from didmatch._estimators.layout import Layout
-from didmatch._estimators.propensity import POOR_OVERLAP, logit_problems
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part
 from didmatch._numerics.groups import blocks
 from didmatch._numerics.linear import with_intercept
 from didmatch._numerics.logit import Logit, expit, fit_ordered, ordered_scores
+from didmatch._panel.panel import Panel
+from didmatch._staggered.layout import Layout
+from didmatch._staggered.scores import POOR_OVERLAP, logit_problems
 from didmatch._types import Floats, Ints, Mask
 
 

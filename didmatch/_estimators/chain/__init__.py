@@ -12,18 +12,17 @@ from typing import Literal
 
 import numpy as np
 
+from didmatch._backend import Backend, Fitted, Request
 from didmatch._errors import DidmatchError, count
-from didmatch._estimators import grouptime
-from didmatch._estimators.base import Backend, Fitted, Request
 from didmatch._estimators.chain import combine
 from didmatch._estimators.chain.attrition import Response
 from didmatch._estimators.chain.links import Estimated, Link, estimate_links, units_behind
-from didmatch._estimators.grouptime import Plan
 from didmatch._formula.terms import Terms
 from didmatch._inference.cells import MAX_CELLS
 from didmatch._inference.influence import Influence, Part
 from didmatch._numerics.linear import with_intercept
 from didmatch._parallel import run
+from didmatch._staggered.plan import OPTIONS, Plan
 from didmatch._types import Floats
 
 UNITS_PER_LINK = 25  # below this, optimal weighting undercovers
@@ -151,4 +150,4 @@ def _warn_of_optimal(plan: Plan, links: int) -> None:
         )
 
 
-CHAIN = Backend(_run, Chain, grouptime.OPTIONS | {"bootstrap"})
+CHAIN = Backend(_run, Chain, OPTIONS | {"bootstrap"})

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from didmatch._data.panel import Panel
 from didmatch._errors import count
-from didmatch._estimators.propensity import logit_problems, through_logit
 from didmatch._numerics.linear import with_intercept
 from didmatch._numerics.logit import Logit, expit, fit_logit
+from didmatch._panel.panel import Panel
+from didmatch._staggered.scores import logit_problems, through_logit
 from didmatch._types import Floats, Mask
 
 

@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from didmatch._errors import show
 from didmatch._estimators.chain.links import Estimated, Link
-from didmatch._estimators.layout import Layout
 from didmatch._numerics.linear import pseudo_inverse
+from didmatch._staggered.layout import Layout
 from didmatch._types import Floats, Mask
 
 

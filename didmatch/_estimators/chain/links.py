@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from didmatch._data.panel import Panel
 from didmatch._estimators.chain.attrition import Response
-from didmatch._estimators.layout import Layout
-from didmatch._estimators.propensity import Propensity, through_logit
 from didmatch._inference.influence import Part
+from didmatch._panel.panel import Panel
+from didmatch._staggered.layout import Layout
+from didmatch._staggered.scores import Propensity, through_logit
 from didmatch._types import Floats, Ints, Mask
 
 

@@ -11,14 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from didmatch._estimators import grouptime
-from didmatch._estimators.base import Backend, Fitted, Request
-from didmatch._estimators.grouptime import Plan
+from didmatch._backend import Backend, Fitted, Request
 from didmatch._estimators.match import pooled
-from didmatch._estimators.match.cells import matched_cells
 from didmatch._estimators.match.cohorts import match_cohorts
 from didmatch._estimators.match.design import Match
+from didmatch._estimators.match.errors import matched_cells
 from didmatch._estimators.match.tables import Diagnostics
+from didmatch._staggered.plan import OPTIONS, Plan
 from didmatch._types import Floats
 
 _FEW_EFFECTIVE = 10  # controls
@@ -65,6 +64,6 @@ def pooled_weights(request: Request, design: Match) -> tuple[Plan, Floats]:
 MATCH = Backend(
     _run,
     Match,
-    grouptime.OPTIONS | {"vcov"},
+    OPTIONS | {"vcov"},
     {"bootstrap": "The bootstrap is not valid for matching (Abadie and Imbens 2008)."},
 )

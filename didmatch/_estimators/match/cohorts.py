@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from functools import partial
 
+from didmatch._backend import Request
 from didmatch._errors import count, listing
-from didmatch._estimators.base import Request
-from didmatch._estimators.grouptime import Plan
-from didmatch._estimators.layout import Layout
 from didmatch._estimators.match.design import Match
 from didmatch._estimators.match.effects import Comparison, compare
 from didmatch._estimators.match.search import Matched, match_cohort
 from didmatch._estimators.match.space import Space
 from didmatch._parallel import progress, run
+from didmatch._staggered.layout import Layout
+from didmatch._staggered.plan import Plan
 
 
 def match_cohorts(request: Request, design: Match) -> tuple[Plan, list[Comparison]]:

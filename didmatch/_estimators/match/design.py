@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from didmatch._data.panel import Panel
+from didmatch._backend import Options
 from didmatch._errors import DidmatchError
-from didmatch._estimators.base import Options
 from didmatch._formula.arguments import bind, whole_number
 from didmatch._formula.nodes import Call, Node
 from didmatch._formula.terms import Terms
+from didmatch._panel.panel import Panel
 
 
 @dataclass(frozen=True)

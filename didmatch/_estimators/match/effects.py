@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didmatch._data.panel import Panel
 from didmatch._estimators.match.search import Matching
 from didmatch._estimators.match.space import Space
 from didmatch._numerics.groups import blocks, group_sums, renumber
 from didmatch._numerics.linear import independent, pseudo_inverse, with_intercept
+from didmatch._panel.panel import Panel
 from didmatch._types import Floats, Ints, Rows
 
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from didmatch._data.panel import Panel
-from didmatch._estimators.base import Fitted
-from didmatch._estimators.grouptime import Plan
+from didmatch._backend import Fitted
 from didmatch._inference.estimates import Estimates, Spread
 from didmatch._inference.sandwich import small_sample_factor
+from didmatch._panel.panel import Panel
+from didmatch._staggered.plan import Plan
 from didmatch._types import Floats, Ints
 
 _NOTE = (

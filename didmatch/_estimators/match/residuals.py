@@ -10,13 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from didmatch._data.panel import Panel
 from didmatch._estimators.match.effects import Comparison, regress
 from didmatch._estimators.match.search import score_design
-from didmatch._estimators.propensity import through_logit
 from didmatch._inference.influence import Part
 from didmatch._numerics.groups import group_sums
 from didmatch._numerics.linear import pseudo_inverse
+from didmatch._panel.panel import Panel
+from didmatch._staggered.scores import through_logit
 from didmatch._types import Floats, Ints
 
 _STRATUM_MEAN_FROM = 10  # controls

@@ -7,15 +7,15 @@ from functools import cached_property
 
 import numpy as np
 
-from didmatch._data.panel import Panel
 from didmatch._errors import DidmatchError, count, show
 from didmatch._estimators.match.design import Match
 from didmatch._estimators.match.space import Sites, Space
-from didmatch._estimators.propensity import Propensity
 from didmatch._numerics.assignment import assign
 from didmatch._numerics.groups import renumber
 from didmatch._numerics.linear import with_intercept
 from didmatch._numerics.neighbours import Edges, keep_nearest
+from didmatch._panel.panel import Panel
+from didmatch._staggered.scores import Propensity
 from didmatch._types import Floats, Ints, Mask
 
 Pools = dict[tuple[int, ...], Ints]

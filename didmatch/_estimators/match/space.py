@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import encode
-from didmatch._data.panel import Panel
 from didmatch._estimators.match.design import Match
+from didmatch._input.columns import encode
 from didmatch._numerics import neighbours
 from didmatch._numerics.groups import combine, distinct_rows, ranges
 from didmatch._numerics.neighbours import Edges
+from didmatch._panel.panel import Panel
 from didmatch._types import Floats, Ints
 
 

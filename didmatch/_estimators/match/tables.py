@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from didmatch._data.matrix import dense, expand
 from didmatch._errors import DidmatchError, count, show
-from didmatch._estimators.layout import Layout
 from didmatch._estimators.match.design import Match
 from didmatch._estimators.match.effects import Comparison
 from didmatch._estimators.match.search import Matching
 from didmatch._formula.terms import Terms
 from didmatch._numerics.groups import group_sums, renumber
+from didmatch._staggered.layout import Layout
+from didmatch._terms.matrix import dense, expand
 from didmatch._types import Floats, Ints, Rows
 
 MAX_PAIRS = 20_000_000

@@ -18,12 +18,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didmatch._data.panel import Panel
 from didmatch._estimators.match.effects import Comparison
 from didmatch._estimators.match.space import Space
 from didmatch._numerics.groups import group_sums, ranges, renumber
 from didmatch._numerics.linear import clip_negative
 from didmatch._numerics.neighbours import Edges
+from didmatch._panel.panel import Panel
 from didmatch._parallel import progress
 from didmatch._types import Floats, Ints
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from didmatch._backend import Backend, Fitted, Request
 from didmatch._errors import count
-from didmatch._estimators.base import Backend, Fitted, Request
 from didmatch._estimators.regression import timing
 from didmatch._estimators.regression.covariance import Errors
 from didmatch._estimators.regression.instruments import two_stage

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes, Variable, is_number, parse_numbers
-from didmatch._data.functions import find_levels
-from didmatch._data.matrix import Column, check_width
-from didmatch._data.operators import COMPARISONS
-from didmatch._data.scope import Scope
 from didmatch._errors import DidmatchError, show
 from didmatch._formula.arguments import bind, literal
 from didmatch._formula.nodes import Call, Chain, Name, Node, Prefix, Value, is_call
 from didmatch._inference.estimates import Estimates
+from didmatch._input.columns import Codes, Variable, is_number, parse_numbers
+from didmatch._terms.functions import find_levels
+from didmatch._terms.matrix import Column, check_width
+from didmatch._terms.operators import COMPARISONS
+from didmatch._terms.scope import Scope
 from didmatch._types import Rows
 
 _PARAMETERS = ["factor_var", "var", "ref", "keep", "bin", "ref2", "keep2", "bin2"]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from didmatch._data.matrix import check_entries
 from didmatch._errors import DidmatchError, count
 from didmatch._estimators.regression.covariance import Errors
 from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.solve import Solution, Within
 from didmatch._numerics.linear import independent, inverse
 from didmatch._numerics.regressors import Regressors
+from didmatch._terms.matrix import check_entries
 from didmatch._types import ALL, Ints
 
 WEAK = 10

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didmatch._data.columns import Codes, Variable
-from didmatch._data.functions import LAGS
-from didmatch._data.matrix import Coded, Column, expand
-from didmatch._data.sample import check_weights, flaws
-from didmatch._data.timeline import Timeline
-from didmatch._estimators.base import Request
+from didmatch._backend import Request
 from didmatch._estimators.regression.indicators import Indicators, Path
 from didmatch._estimators.regression.sunab import Sunab
 from didmatch._estimators.regression.vcov import Vcov, read_vcov
 from didmatch._formula.nodes import Call, is_call
+from didmatch._input.columns import Codes, Variable
 from didmatch._numerics.absorb import FixedEffect
+from didmatch._panel.clock import Timeline
+from didmatch._panel.sample import check_weights, flaws
+from didmatch._terms.functions import LAGS
+from didmatch._terms.matrix import Coded, Column, expand
 from didmatch._types import ALL, Floats, Mask, Rows
 
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from didmatch._data.matrix import Column
 from didmatch._estimators.regression.covariance import Errors
 from didmatch._estimators.regression.model import Model
 from didmatch._numerics.absorb import Absorber
 from didmatch._numerics.linear import COLLINEAR, independent, inverse
 from didmatch._numerics.regressors import Levels, Regressors
 from didmatch._parallel import progress
+from didmatch._terms.matrix import Column
 from didmatch._types import Floats, Ints, Rows
 
 KEPT_ENTRIES = 1 << 20  # a larger matrix is not held, unless it has only a few columns

@@ -8,18 +8,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from didmatch._data.adoption import NEVER, place_dates
-from didmatch._data.columns import Codes, encode
-from didmatch._data.functions import find_levels
-from didmatch._data.matrix import Column, check_width
-from didmatch._data.timeline import Timeline, read_timeline
+from didmatch._backend import Request
 from didmatch._errors import show
-from didmatch._estimators.base import Request
 from didmatch._formula.arguments import bind, literal, literals
 from didmatch._formula.nodes import Call, Name, Node, is_call
 from didmatch._inference.cells import Cells
 from didmatch._inference.estimates import Estimates, Spread
+from didmatch._input.columns import Codes, encode
 from didmatch._numerics.groups import combine, representatives
+from didmatch._panel.adoption import NEVER, place_dates
+from didmatch._panel.clock import Timeline, read_timeline
+from didmatch._terms.functions import find_levels
+from didmatch._terms.matrix import Column, check_width
 from didmatch._types import Floats, Ints, Mask, Rows
 
 _PARAMETERS = [

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from didmatch._data.columns import Codes, is_number
-from didmatch._data.timeline import read_timeline
 from didmatch._errors import DidmatchError
 from didmatch._estimators.regression.model import Model
+from didmatch._input.columns import Codes, is_number
+from didmatch._panel.clock import read_timeline
 from didmatch._types import Ints, Mask
 
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from didmatch._backend import Request
 from didmatch._errors import DidmatchError
-from didmatch._estimators.base import Request
 from didmatch._formula.arguments import bind, whole_number
 from didmatch._formula.nodes import Call, Name, Prefix, split
 from didmatch._formula.parser import parse

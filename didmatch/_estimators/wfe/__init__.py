@@ -14,15 +14,15 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from didmatch._data.observed import Observed
-from didmatch._data.sample import each_unit
+from didmatch._backend import Backend, Fitted, Request
 from didmatch._errors import DidmatchError, count, panel_size
-from didmatch._estimators.base import Backend, Fitted, Request
 from didmatch._estimators.wfe import one_way, two_way
 from didmatch._estimators.wfe.two_way import ZERO, Weighted
 from didmatch._formula.terms import Terms
 from didmatch._inference.estimates import Estimates, Spread
 from didmatch._inference.wald import wald
+from didmatch._panel.observed import Observed
+from didmatch._panel.sample import each_unit
 from didmatch._types import Floats, Ints, Mask
 
 _METHODS = {

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from didmatch._data.matrix import check_entries
-from didmatch._data.observed import Observed
 from didmatch._estimators.wfe.two_way import Weighted, no_comparison
 from didmatch._numerics.linear import reduced_inverse
+from didmatch._panel.observed import Observed
+from didmatch._terms.matrix import check_entries
 from didmatch._types import Floats, Mask
 
 

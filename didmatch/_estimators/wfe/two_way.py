@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didmatch._data.observed import Observed
 from didmatch._errors import DidmatchError
 from didmatch._numerics.absorb import Absorber, FixedEffect
 from didmatch._numerics.groups import blocks
+from didmatch._panel.observed import Observed
 from didmatch._types import Floats
 
 ZERO = 1e-12

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from didmatch._data.adoption import NEVER, read_adoption
-from didmatch._data.columns import Variable
-from didmatch._data.panel import Panel
-from didmatch._data.sample import Sample, each_unit, first_recorded, flaws
 from didmatch._errors import count, show
 from didmatch._formula.nodes import Node
+from didmatch._input.columns import Variable
+from didmatch._panel.adoption import NEVER, read_adoption
+from didmatch._panel.panel import Panel
+from didmatch._panel.sample import Sample, each_unit, first_recorded, flaws
 from didmatch._types import ALL, Ints, Mask
 
 

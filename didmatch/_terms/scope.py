@@ -8,8 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from didmatch._data import functions, operators
-from didmatch._data.columns import (
+from didmatch._errors import DidmatchError, suggest
+from didmatch._formula.nodes import Call, Chain, Name, Node, Prefix, Value
+from didmatch._formula.parser import parse
+from didmatch._formula.spec import Effect, read_effects
+from didmatch._input.columns import (
     Codes,
     Evaluated,
     Variable,
@@ -21,14 +24,11 @@ from didmatch._data.columns import (
     numbers,
     parse_numbers,
 )
-from didmatch._data.grid import Grid
-from didmatch._data.ledger import Ledger
-from didmatch._data.source import Source
-from didmatch._data.timeline import Timeline, read_timeline
-from didmatch._errors import DidmatchError, suggest
-from didmatch._formula.nodes import Call, Chain, Name, Node, Prefix, Value
-from didmatch._formula.parser import parse
-from didmatch._formula.spec import Effect, read_effects
+from didmatch._input.ledger import Ledger
+from didmatch._input.source import Source
+from didmatch._panel.clock import Timeline, read_timeline
+from didmatch._panel.grid import Grid
+from didmatch._terms import functions, operators
 from didmatch._types import Floats, Ints
 
 _TIME_NAMES = {"t", "time", "period", "date", "year", "quarter", "month", "week", "day", "wave"}

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes, Variable
-from didmatch._data.matrix import dense, expand
 from didmatch._formula.terms import Terms
+from didmatch._input.columns import Codes, Variable
+from didmatch._terms.matrix import dense, expand
 from didmatch._types import Floats, Ints
 
 

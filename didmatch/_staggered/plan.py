@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from didmatch._data.panel import Panel
-from didmatch._data.rules import read_panel
+from didmatch._backend import Fitted, Request
 from didmatch._errors import count, listing, panel_size, show
-from didmatch._estimators.base import Fitted, Request
-from didmatch._estimators.layout import Layout
 from didmatch._formula.terms import Terms
 from didmatch._inference.cells import Cells
 from didmatch._inference.estimates import Spread
 from didmatch._inference.influence import Influence, Part
+from didmatch._panel.panel import Panel
+from didmatch._panel.rules import read_panel
+from didmatch._staggered.layout import Layout
 from didmatch._types import Floats, Ints, Mask
 
 OPTIONS = frozenset(

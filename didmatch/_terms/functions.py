@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes, Evaluated, Variable, parse_numbers
-from didmatch._data.operators import known
 from didmatch._errors import listing, show, suggest
 from didmatch._formula.arguments import bind, literal, literals, whole_number
 from didmatch._formula.nodes import Call, Node, is_call
+from didmatch._input.columns import Codes, Evaluated, Variable, parse_numbers
+from didmatch._terms.operators import known
 from didmatch._types import Floats
 
 if TYPE_CHECKING:
-    from didmatch._data.scope import Scope
+    from didmatch._terms.scope import Scope
 
 
 LAGS = {"lag": 1, "l": 1, "lead": -1, "f": -1, "diff": 1, "d": 1}

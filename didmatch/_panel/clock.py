@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes, is_number
 from didmatch._errors import DidmatchError, show
+from didmatch._input.columns import Codes, is_number
 from didmatch._types import Floats, Ints
 
 MAX_PERIODS = 100_000

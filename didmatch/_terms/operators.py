@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Evaluated
 from didmatch._errors import show
 from didmatch._formula.arguments import literals
 from didmatch._formula.nodes import Chain, Node, Prefix
+from didmatch._input.columns import Evaluated
 from didmatch._types import Array, Floats
 
 if TYPE_CHECKING:
-    from didmatch._data.scope import Scope
+    from didmatch._terms.scope import Scope
 
 
 _ARITHMETIC: dict[str, Any] = {

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes, Variable
-from didmatch._data.ledger import Ledger
-from didmatch._data.sample import Sample, first_recorded
-from didmatch._data.timeline import Timeline
 from didmatch._errors import DidmatchError, count, listing, show
 from didmatch._formula.nodes import Node
+from didmatch._input.columns import Codes, Variable
+from didmatch._input.ledger import Ledger
+from didmatch._panel.clock import Timeline
+from didmatch._panel.sample import Sample, first_recorded
 from didmatch._types import Array, Floats, Ints
 
 NEVER = 2**30

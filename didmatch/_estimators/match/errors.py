@@ -7,8 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from didmatch._data.panel import Panel
-from didmatch._estimators.grouptime import Plan
 from didmatch._estimators.match import pooled, residuals
 from didmatch._estimators.match.design import Match
 from didmatch._estimators.match.effects import Comparison
@@ -16,6 +14,8 @@ from didmatch._estimators.match.variance import abadie_imbens
 from didmatch._inference.cells import Cells
 from didmatch._inference.estimates import Spread
 from didmatch._inference.influence import Part
+from didmatch._panel.panel import Panel
+from didmatch._staggered.plan import Plan
 from didmatch._types import Floats, Ints, Mask
 
 

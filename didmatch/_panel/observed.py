@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.adoption import read_status
-from didmatch._data.columns import Codes, Variable
-from didmatch._data.matrix import Column, expand
-from didmatch._data.sample import Sample, each_unit
 from didmatch._errors import DidmatchError, count, show
 from didmatch._formula.terms import Terms
+from didmatch._input.columns import Codes, Variable
+from didmatch._panel.adoption import read_status
+from didmatch._panel.sample import Sample, each_unit
+from didmatch._terms.matrix import Column, expand
 from didmatch._types import Array, Floats, Mask
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didmatch._data.panel import Panel
 from didmatch._errors import DidmatchError, count
 from didmatch._inference.cells import MAX_CELLS
+from didmatch._panel.panel import Panel
 from didmatch._types import Floats, Ints, Mask
 
 

@@ -12,9 +12,9 @@ from typing import IO, Any, NamedTuple
 
 import pandas as pd
 
-from didmatch._data import sheets
-from didmatch._data.ledger import Ledger
 from didmatch._errors import DidmatchError, listing, optional, suggest
+from didmatch._input import sheets
+from didmatch._input.ledger import Ledger
 
 MAX_TEXT_BYTES = 2 * 1024**3
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didmatch._data.columns import Variable
 from didmatch._errors import DidmatchError, show
 from didmatch._formula.nodes import Node
 from didmatch._formula.terms import Terms
+from didmatch._input.columns import Variable
 from didmatch._types import ALL, Array, Floats, Rows
 
 MAX_COLUMNS = 2_000

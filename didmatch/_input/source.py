@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from didmatch._data import files
-from didmatch._data.ledger import Ledger
 from didmatch._errors import DidmatchError, optional
+from didmatch._input import files
+from didmatch._input.ledger import Ledger
 from didmatch._parallel import progress
 
 _BATCH_ROWS = 1 << 22

@@ -9,9 +9,9 @@ from collections.abc import Collection, Iterable, Iterator
 
 import pandas as pd
 
-from didmatch._data.cells import read_cells
-from didmatch._data.ledger import Ledger
 from didmatch._errors import DidmatchError
+from didmatch._input.fields import read_cells
+from didmatch._input.ledger import Ledger
 
 HEADER_WITHIN = 100  # rows
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes
-from didmatch._data.timeline import Timeline
 from didmatch._errors import DidmatchError, count, show
+from didmatch._input.columns import Codes
+from didmatch._panel.clock import Timeline
 from didmatch._types import Array, Ints, Mask
 
 MAX_EMPTY_CELLS = 20_000_000  # or 50 for each row, if that is more

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from didmatch._data.ledger import Ledger
-from didmatch._data.sample import Sample
-from didmatch._data.scope import Scope
-from didmatch._data.timeline import MAX_PERIODS
 from didmatch._errors import DidmatchError, check_choice, check_count
 from didmatch._formula.spec import Formula, PanelColumns, panel_columns
 from didmatch._inference.cells import Cells
 from didmatch._inference.estimates import Estimates
+from didmatch._input.ledger import Ledger
+from didmatch._panel.clock import MAX_PERIODS
+from didmatch._panel.sample import Sample
+from didmatch._terms.scope import Scope
 
 MAX_DRAWS = 100_000
 

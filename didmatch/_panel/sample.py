@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._data.columns import Codes, Variable
-from didmatch._data.scope import Scope
 from didmatch._errors import DidmatchError, listing, show
 from didmatch._formula.nodes import Node
 from didmatch._formula.spec import PanelColumns
+from didmatch._input.columns import Codes, Variable
+from didmatch._terms.scope import Scope
 from didmatch._types import Array, Floats, Ints, Mask
 
 

@@ -1,1 +1,0 @@
-"""From files and frames to validated arrays, with the record of what was left out."""

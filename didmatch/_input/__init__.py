@@ -1,0 +1,1 @@
+"""From files and tables to named columns, and the record of what was left out."""

@@ -1,0 +1,1 @@
+"""From columns to units x periods: the clock, adoption and the rules of the sample."""
