@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from didmatch._errors import DidmatchError
 from didmatch._report import plots
-from didmatch._report.comparison import Layout, compare
+from didmatch._report.comparison import TableOptions, compare
 from didmatch._report.table import Table
 from didmatch._results import Results
 
@@ -56,7 +56,7 @@ def etable(
         Plain text, escaped in every format. The label is the key for cross-references.
     """
     names, results = _named(models, _texts(headers))
-    layout = Layout(
+    layout = TableOptions(
         labels or {},
         _texts(keep),
         _texts(drop),

@@ -261,7 +261,7 @@ class Results(Reported):
         digits: int | None = None,
     ) -> str:
         """A booktabs table, written to `path` if given. `etable` has more options."""
-        layout = comparison.Layout(caption=caption, label=label, digits=digits)
+        layout = comparison.TableOptions(caption=caption, label=label, digits=digits)
         return comparison.compare([self._tabulated()], layout).to_latex(path)
 
     def _tabulated(self) -> comparison.Model:

@@ -37,7 +37,7 @@ def panelview(formula: str, data: Any) -> Diagnostic:
     grid, status = sample.grid, read_status(sample).values
     state = np.where(status < 0, 3, 1 - status).astype(np.int8)
     state[(status >= 0) & ~np.isfinite(sample.numbers(sample.columns.outcome).values)] = 2
-    (n, periods), labels = grid.shape, grid.timeline.labels
+    (n, periods), labels = grid.shape, grid.clock.labels
     on = status == 1
     order = np.lexsort([*state.T[::-1], np.where(on.any(axis=1), on.argmax(axis=1), periods)])
     starts = np.flatnonzero(np.append(True, (state[order[1:]] != state[order[:-1]]).any(axis=1)))
@@ -73,6 +73,6 @@ def panelview(formula: str, data: Any) -> Diagnostic:
     key += f"; one period in {shown.step} is shown" * (shown.step > 1)
     page = Page("Treatment and missing data", facts, [[["Pattern", "Units"], *body]], {"Key": key})
     draw = partial(
-        cell_map, state, order, _SHADES, grid.units, labels, (grid.timeline.name, grid.unit)
+        cell_map, state, order, _SHADES, grid.units, labels, (grid.clock.name, grid.unit)
     )
     return Diagnostic(page, request.ledger, table, draw, estimates)

@@ -22,7 +22,7 @@ _NUMBER = {
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
-def read_cells(columns: Mapping[str, list[str]], decimal: str | None) -> dict[str, pd.Series]:
+def read_fields(columns: Mapping[str, list[str]], decimal: str | None) -> dict[str, pd.Series]:
     """Type each column.
 
     The decimal mark is read off the numbers themselves. Where they allow both marks, as in

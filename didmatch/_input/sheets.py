@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator
 import pandas as pd
 
 from didmatch._errors import DidmatchError
-from didmatch._input.fields import read_cells
+from didmatch._input.fields import read_fields
 from didmatch._input.ledger import Ledger
 
 HEADER_WITHIN = 100  # rows
@@ -50,7 +50,7 @@ def read_text(
 def read_rows(
     rows: Iterable[list[str]], wanted: Collection[str], ledger: Ledger, decimal: str | None
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The wanted columns below the header row. `decimal` is as `read_cells` takes it."""
+    """The wanted columns below the header row. `decimal` is as `read_fields` takes it."""
     rows = iter(rows)
     top = list(itertools.islice(rows, HEADER_WITHIN))
     if not any(_tidy(cell) for row in top for cell in row):
@@ -76,7 +76,7 @@ def read_rows(
             columns[name].append(row[place])
     if strays:
         ledger.note(f"Lines of the file skipped as remarks or repeated headers: {strays:,}.")
-    return pd.DataFrame(read_cells(columns, decimal)), [name for name in header if name]
+    return pd.DataFrame(read_fields(columns, decimal)), [name for name in header if name]
 
 
 def find_header(rows: list[list[str]], wanted: Collection[str]) -> tuple[int, int]:

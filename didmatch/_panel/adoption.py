@@ -7,7 +7,7 @@ from didmatch._errors import DidmatchError, count, listing, show
 from didmatch._formula.nodes import Node
 from didmatch._input.columns import Codes, Variable
 from didmatch._input.ledger import Ledger
-from didmatch._panel.clock import Timeline
+from didmatch._panel.clock import Clock
 from didmatch._panel.sample import Sample, first_recorded
 from didmatch._types import Array, Floats, Ints
 
@@ -92,19 +92,19 @@ def _from_dates(sample: Sample, anticipation: int) -> Ints:
             "For a 0/1 treatment, leave out cohort()."
         )
     per_unit = Codes(first, column.labels)
-    return place_dates(per_unit, grid.timeline, node, sample.ledger, "unit", anticipation)
+    return place_dates(per_unit, grid.clock, node, sample.ledger, "unit", anticipation)
 
 
 def place_dates(
-    column: Codes, timeline: Timeline, node: Node, ledger: Ledger, noun: str, anticipation: int = 0
+    column: Codes, clock: Clock, node: Node, ledger: Ledger, noun: str, anticipation: int = 0
 ) -> Ints:
     """The period in which each adoption date falls due. `noun` is what has a date."""
     dates = column.labels
-    keys, periods = timeline.keys_of(dates, repr(node.label)), timeline.keys
-    if timeline.is_numeric:
+    keys, periods = clock.keys_of(dates, repr(node.label)), clock.keys
+    if clock.is_numeric:
         if 0 in keys and periods[0] <= 0 <= periods[-1]:
             raise node.error(
-                f"{node.label!r} holds 0, and 0 lies among the periods of {timeline.name!r}. Does "
+                f"{node.label!r} holds 0, and 0 lies among the periods of {clock.name!r}. Does "
                 "it mean never treated, or treated from period 0? Mark the never treated as "
                 "missing or infinite and shift the periods off 0, or give a 0/1 treatment."
             )

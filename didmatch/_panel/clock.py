@@ -28,7 +28,7 @@ _FORMATS = ("%Y %m %d", "%Y %m", "%d %b %Y", "%b %d %Y", "%b %Y", "%d%b%Y", "%d 
 
 
 @dataclass(frozen=True)
-class Timeline:
+class Clock:
     """The distinct periods in order, under the user's own labels."""
 
     name: str
@@ -50,7 +50,7 @@ class Timeline:
         return self.kind == _DATE
 
     @property
-    def clock(self) -> Floats:
+    def ticks(self) -> Floats:
         """What event time is measured on: the numbers themselves, or a count of periods."""
         return self.keys if self.is_numeric else np.arange(len(self), dtype=np.float64)
 
@@ -84,7 +84,7 @@ class Timeline:
         return np.array(keys, dtype=np.float64)
 
 
-def read_timeline(column: Codes, name: str, ordered: bool) -> tuple[Timeline, Ints]:
+def read_clock(column: Codes, name: str, ordered: bool) -> tuple[Clock, Ints]:
     """Order a time column. Returns the periods, and each row's position among them."""
     labels, day_first = column.labels, False
     if len(labels) > MAX_PERIODS:
@@ -113,7 +113,7 @@ def read_timeline(column: Codes, name: str, ordered: bool) -> tuple[Timeline, In
     position = np.where(finite, np.searchsorted(distinct, keys), -1)
     unchanged = np.array_equal(position, np.arange(len(keys)))
     codes = column.codes if unchanged else column.spread(position, -1)
-    return Timeline(name, labels, distinct, kind, day_first), codes
+    return Clock(name, labels, distinct, kind, day_first), codes
 
 
 def _read_all(labels: pd.Index, day_first: bool) -> tuple[str, Floats] | None:

@@ -11,10 +11,10 @@ import pandas as pd
 
 from didmatch._errors import DidmatchError, count, show
 from didmatch._input.columns import Codes
-from didmatch._panel.clock import Timeline
+from didmatch._panel.clock import Clock
 from didmatch._types import Array, Ints, Mask
 
-MAX_EMPTY_CELLS = 20_000_000  # or 50 for each row, if that is more
+MAX_EMPTY_SLOTS = 20_000_000  # or 50 for each row, if that is more
 
 
 @dataclass(frozen=True)
@@ -23,37 +23,35 @@ class Grid:
 
     unit: str
     units: pd.Index
-    timeline: Timeline
-    cells: Ints | None
+    clock: Clock
+    slots: Ints | None
     """Each row's flat position, -1 without an id; None if the rows already lie in that order."""
     present: Mask
 
     @classmethod
-    def build(cls, unit: str, units: Codes, timeline: Timeline, periods: Ints) -> Grid:
-        """Place the rows, refusing two in one cell and a grid that is almost all holes."""
-        shape, nrows = (len(units), len(timeline)), len(periods)
+    def build(cls, unit: str, units: Codes, clock: Clock, periods: Ints) -> Grid:
+        """Place the rows, refusing two in one slot and a grid that is almost all holes."""
+        shape, nrows = (len(units), len(clock)), len(periods)
         size = shape[0] * shape[1]
         if size == 0:
-            raise DidmatchError(
-                f"{(timeline.name if shape[0] else unit)!r} is missing in every row."
-            )
-        if size - nrows > max(MAX_EMPTY_CELLS, 50 * nrows):
+            raise DidmatchError(f"{(clock.name if shape[0] else unit)!r} is missing in every row.")
+        if size - nrows > max(MAX_EMPTY_SLOTS, 50 * nrows):
             raise DidmatchError(
                 f"{count(nrows, 'row')} spread over {count(shape[0], 'unit')} and "
-                f"{count(shape[1], 'period')} are not a panel. If {timeline.name!r} is a "
+                f"{count(shape[1], 'period')} are not a panel. If {clock.name!r} is a "
                 "timestamp, round it to the day, month or year."
             )
-        cells = units.codes * shape[1]
-        cells += periods
+        slots = units.codes * shape[1]
+        slots += periods
         if min(units.codes.min(), periods.min()) < 0:
-            cells[(units.codes < 0) | (periods < 0)] = -1
-        elif size == nrows and (cells[1:] > cells[:-1]).all():
-            return cls(unit, units.labels, timeline, None, np.ones(shape, dtype=bool))
+            slots[(units.codes < 0) | (periods < 0)] = -1
+        elif size == nrows and (slots[1:] > slots[:-1]).all():
+            return cls(unit, units.labels, clock, None, np.ones(shape, dtype=bool))
         present = np.zeros(size + 1, dtype=bool)
-        present[cells] = True
-        grid = cls(unit, units.labels, timeline, cells, present[:-1].reshape(shape))
-        if np.count_nonzero(grid.present) < np.count_nonzero(cells >= 0):
-            counts = np.bincount(cells[cells >= 0])
+        present[slots] = True
+        grid = cls(unit, units.labels, clock, slots, present[:-1].reshape(shape))
+        if np.count_nonzero(grid.present) < np.count_nonzero(slots >= 0):
+            counts = np.bincount(slots[slots >= 0])
             at = int((counts > 1).argmax())
             raise DidmatchError(
                 f"Duplicate rows: {grid.describe(*divmod(at, shape[1]))} occurs {counts[at]} "
@@ -64,34 +62,34 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.units), len(self.timeline)
+        return len(self.units), len(self.clock)
 
     def describe(self, unit: int, period: int | None = None) -> str:
         """'state 12 in year 2004'."""
         who = f"{self.unit} {show(self.units[unit])}"
         if period is None:
             return who
-        return f"{who} in {self.timeline.name} {show(self.timeline.labels[period])}"
+        return f"{who} in {self.clock.name} {show(self.clock.labels[period])}"
 
     def pivot(self, batches: Iterable[Array], fill: Any) -> Array:
         """A column, in consecutive pieces, as units x periods. It may be a view of the data."""
         size, start, flat = self.present.size, 0, None
         for batch in batches:
-            if self.cells is None and len(batch) == size:
+            if self.slots is None and len(batch) == size:
                 return batch.reshape(self.shape)
             if flat is None:
                 flat = np.full(size + 1, fill, dtype=batch.dtype)  # the spare takes the -1s
             rows = slice(start, start + len(batch))
-            flat[rows if self.cells is None else self.cells[rows]] = batch
+            flat[rows if self.slots is None else self.slots[rows]] = batch
             start = rows.stop
         assert flat is not None
         return flat[:-1].reshape(self.shape)
 
     def shift(self, values: Array, lag: int, fill: Any) -> Array:
         """Each row's value `lag` steps earlier in its own unit; `fill` where there is none."""
-        steps = self.timeline.steps
+        steps = self.clock.steps
         source = np.minimum(np.searchsorted(steps, steps - lag), len(steps) - 1)
         shifted = self.pivot([values], fill)[:, source]
         shifted[:, steps[source] != steps - lag] = fill
         flat = shifted.ravel()
-        return flat if self.cells is None else np.append(flat, fill)[self.cells]
+        return flat if self.slots is None else np.append(flat, fill)[self.slots]

@@ -52,8 +52,8 @@ class Observed:
         outcome = sample.numbers(sample.columns.outcome)
         variables = {factor.key: sample.variables(factor) for factor in terms.factors}
         weighting, clustering = sample.weights(weights), sample.clusters(cluster)
-        sample.drop_flawed_cells([outcome, *(v for found in variables.values() for v in found)])
-        sample.drop_flawed_cells([status, *weighting, *clustering])
+        sample.drop_flawed_rows([outcome, *(v for found in variables.values() for v in found)])
+        sample.drop_flawed_rows([status, *weighting, *clustering])
         unit_weights = sample.unit_weights(weighting)
         units = np.flatnonzero(each_unit(sample.rows))
         if len(units) == 0:
@@ -78,9 +78,9 @@ class Observed:
         coded = {key: [kept(v) for v in found] for key, found in variables.items()}
         return cls(
             grid.unit,
-            grid.timeline.name,
+            grid.clock.name,
             grid.units[units],
-            grid.timeline.labels[sample.periods],
+            grid.clock.labels[sample.periods],
             y,
             present,
             present & (cut(status.values) == 1),

@@ -28,7 +28,7 @@ class Panel:
     time: str
     units: pd.Index
     periods: pd.Index
-    clock: Floats
+    ticks: Floats
     """The periods on the scale of event time."""
     y: Floats
     """Units x periods. NaN only in an unbalanced panel."""

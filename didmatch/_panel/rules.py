@@ -28,7 +28,7 @@ def read_panel(
     balanced: bool = True,
 ) -> Panel:
     """Apply the rules of a staggered design, and check that a comparison is left at the end."""
-    grid, timeline = sample.grid, sample.grid.timeline
+    grid, clock = sample.grid, sample.grid.clock
     adoption, treatment = read_adoption(sample, anticipation, balanced)
     sample.keep_periods(periods)
     outcome = sample.numbers(sample.columns.outcome)
@@ -55,7 +55,7 @@ def read_panel(
 
     kept = np.flatnonzero(sample.periods)
     order = np.flatnonzero(sample.units)
-    rank = np.minimum(adoption[order], len(timeline) + anticipation)
+    rank = np.minimum(adoption[order], len(clock) + anticipation)
     order = order[np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")]
     bounds = np.concatenate([[0], np.flatnonzero(np.diff(adoption[order])) + 1, [len(order)]])
     dates = adoption[order[bounds[:-1]]]
@@ -68,18 +68,18 @@ def read_panel(
     clusters = sample.unit_clusters(clustering, order)
     y = _select(outcome, order, sample.periods).values
     if not balanced:
-        sample.drop_flawed_cells([outcome, *treatment])
+        sample.drop_flawed_rows([outcome, *treatment])
         y[~sample.rows[order][:, sample.periods]] = np.nan
     unit_weights = unit_weights[order]
     return Panel(
         unit=grid.unit,
-        time=timeline.name,
+        time=clock.name,
         units=grid.units[order],
-        periods=timeline.labels[kept],
-        clock=timeline.clock[kept],
+        periods=clock.labels[kept],
+        ticks=clock.ticks[kept],
         y=y,
-        cohorts=timeline.labels[estimated],
-        adopted=timeline.clock[estimated],
+        cohorts=clock.labels[estimated],
+        adopted=clock.ticks[estimated],
         onset=np.searchsorted(kept, dates),
         clean=np.searchsorted(kept, dates - anticipation),
         bounds=bounds,
@@ -103,10 +103,10 @@ def _drop_empty_periods(sample: Sample, variables: Sequence[Variable]) -> None:
 
 def _settle_adoption(sample: Sample, adoption: Ints, anticipation: int) -> Ints:
     """Drop units with no period before treatment, and find the controls of last resort."""
-    kept, timeline = np.flatnonzero(sample.periods), sample.grid.timeline
+    kept, clock = np.flatnonzero(sample.periods), sample.grid.clock
     if len(kept) < 2:
         raise sample.ledger.error(
-            f"A difference-in-differences needs two periods, but {timeline.name!r} has "
+            f"A difference-in-differences needs two periods, but {clock.name!r} has "
             f"{len(kept)} in use."
         )
     reason = "treated from the first period" + (", counting anticipation" if anticipation else "")
@@ -119,8 +119,8 @@ def _settle_adoption(sample: Sample, adoption: Ints, anticipation: int) -> Ints:
             "There is no usable comparison: no unit is never treated, and all adopt in the same "
             "period. Add untreated units, or units that adopt later."
         )
-    when = show(timeline.labels[min(last, len(timeline) - 1)])
-    late = np.arange(len(timeline)) >= last - anticipation
+    when = show(clock.labels[min(last, len(clock) - 1)])
+    late = np.arange(len(clock)) >= last - anticipation
     sample.drop_periods(late, "no untreated unit is left")
     sample.ledger.warn(
         f"No unit is never treated. The last cohort ({when}) takes that role, and the periods "

@@ -73,34 +73,34 @@ class Sample:
 
     def drop_periods(self, which: Mask, reason: str, warn: str | None = None) -> None:
         which = which & self.periods
-        labels = self.grid.timeline.labels[which]
+        labels = self.grid.clock.labels[which]
         self.ledger.drop("period", labels, reason, self.rows[:, which].sum(), warn)
         self.rows[:, which], self.periods[which] = False, False
 
-    def drop_cells(self, which: Mask, reason: str) -> None:
+    def drop_rows(self, which: Mask, reason: str) -> None:
         self.ledger.drop_rows(int(np.count_nonzero(which & self.rows)), reason)
         self.rows &= ~which
 
-    def drop_flawed_cells(self, variables: Sequence[Variable]) -> None:
+    def drop_flawed_rows(self, variables: Sequence[Variable]) -> None:
         for variable in variables:
             for reason, where in flaws(variable):
-                self.drop_cells(where if where.ndim == 2 else where[:, None], reason)
+                self.drop_rows(where if where.ndim == 2 else where[:, None], reason)
 
     def keep_periods(self, periods: Any) -> None:
         """Apply the `periods=` option."""
         if periods is None:
             return
-        timeline = self.grid.timeline
+        clock = self.grid.clock
         if not pd.api.types.is_list_like(periods):
             raise DidmatchError(f"periods takes a list, such as [2004, 2006], not {periods!r}.")
         periods = list(periods)
-        keys = timeline.keys_of(periods, "periods=")
-        if absent := [p for p, key in zip(periods, keys, strict=True) if key not in timeline.keys]:
+        keys = clock.keys_of(periods, "periods=")
+        if absent := [p for p, key in zip(periods, keys, strict=True) if key not in clock.keys]:
             raise DidmatchError(
-                f"periods= asks for {listing(absent)}, but {timeline.name!r} has "
-                f"{listing(timeline.labels, 12)}."
+                f"periods= asks for {listing(absent)}, but {clock.name!r} has "
+                f"{listing(clock.labels, 12)}."
             )
-        self.drop_periods(~np.isin(timeline.keys, keys), "not in periods=")
+        self.drop_periods(~np.isin(clock.keys, keys), "not in periods=")
 
     def numbers(self, node: Node) -> Variable:
         return Variable(node.label, self.grid.pivot(self.scope.number_batches(node), np.nan))

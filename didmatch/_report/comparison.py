@@ -39,7 +39,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableOptions:
     """The options of `etable`."""
 
     labels: Mapping[str, str] = field(default_factory=dict)
@@ -70,7 +70,7 @@ class Layout:
         return "".join(str(self.labels.get(part, part)) for part in parts)
 
 
-def compare(models: Sequence[Model], layout: Layout) -> Table:
+def compare(models: Sequence[Model], layout: TableOptions) -> Table:
     """Estimates, then fixed effects, then how each column was estimated and on what."""
     header = [["", *(layout.name(model.outcome) for model in models)]]
     if layout.headers is not None:
@@ -119,12 +119,12 @@ def row_names(rows: Estimates) -> list[str]:
     return [f"{prefix} {show(label)}".strip() for label in rows.index]
 
 
-def _relabel(errors: str, layout: Layout) -> str:
+def _relabel(errors: str, layout: TableOptions) -> str:
     head, by, names = errors.partition("by ")
     return head + by + " + ".join(map(layout.name, names.split(" + "))) if by else errors
 
 
-def _estimates(models: Sequence[Model], layout: Layout) -> list[Row]:
+def _estimates(models: Sequence[Model], layout: TableOptions) -> list[Row]:
     found: dict[str, dict[int, tuple[float, ...]]] = {}
     events: dict[str, Any] = {}
     for column, rows in enumerate(model.rows for model in models):
@@ -143,7 +143,7 @@ def _estimates(models: Sequence[Model], layout: Layout) -> list[Row]:
     return table
 
 
-def _select(names: list[str], layout: Layout) -> list[str]:
+def _select(names: list[str], layout: TableOptions) -> list[str]:
     """Patterns are exact names, or else regular expressions; labels count as names too."""
 
     def matches(pattern: str) -> list[str]:
@@ -166,7 +166,7 @@ def _select(names: list[str], layout: Layout) -> list[str]:
     return [n for n in dict.fromkeys([*chosen("order", layout.order or ()), *names]) if n in kept]
 
 
-def _cell(values: tuple[float, ...] | None, layout: Layout) -> tuple[str, str]:
+def _cell(values: tuple[float, ...] | None, layout: TableOptions) -> tuple[str, str]:
     if values is None:
         return "", ""
     estimate, se, p, low, high = values

@@ -130,14 +130,14 @@ class Plan:
                 "The never treated are a single unit or cluster, so their variance is unknown "
                 "and there are no standard errors."
             )
-        reference = np.round(panel.clock[panel.clean[: len(sizes)] - 1] - panel.adopted, 9)
+        reference = np.round(panel.ticks[panel.clean[: len(sizes)] - 1] - panel.adopted, 9)
         return Cells(
             term=self.request.columns.term,
             cohorts=panel.cohorts,
             periods=panel.periods,
             cohort=layout.cohort,
             period=layout.period,
-            event=np.round(panel.clock[layout.period] - panel.adopted[layout.cohort], 9),
+            event=np.round(panel.ticks[layout.period] - panel.adopted[layout.cohort], 9),
             values=values,
             placebo=layout.period < panel.clean[layout.cohort],
             mass=np.array([panel.weights[rows].sum() for rows in members]),
@@ -178,7 +178,7 @@ class Plan:
         base, (short, long) = _BASES[self.layout.base], errors or self._errors()
         if options.anticipation:
             base += f", less {count(options.anticipation, 'period')} of anticipation"
-        if np.ptp(np.diff(panel.clock)) > 1e-6 and options.periods is None:
+        if np.ptp(np.diff(panel.ticks)) > 1e-6 and options.periods is None:
             ledger.note(
                 f"The periods are unevenly spaced. Event time is in units of {panel.time!r}."
             )

@@ -26,7 +26,7 @@ from didmatch._input.columns import (
 )
 from didmatch._input.ledger import Ledger
 from didmatch._input.source import Source
-from didmatch._panel.clock import Timeline, read_timeline
+from didmatch._panel.clock import Clock, read_clock
 from didmatch._panel.grid import Grid
 from didmatch._terms import functions, operators
 from didmatch._types import Floats, Ints
@@ -176,10 +176,10 @@ class Scope:
             return coded
         return coded.spread(values, np.nan)
 
-    def timeline(self, node: Name) -> tuple[Timeline, Ints]:
+    def clock(self, node: Name) -> tuple[Clock, Ints]:
         """A column as ordered periods, and each row's position among them."""
         dtype = next(self.source.batches(self.name(node))).dtype
-        return read_timeline(self.codes(node), node.name, getattr(dtype, "ordered", False))
+        return read_clock(self.codes(node), node.name, getattr(dtype, "ordered", False))
 
     @property
     def looks_swapped(self) -> bool:
@@ -195,7 +195,7 @@ class Scope:
             )
         if self._grid is None:
             unit, time = self.panel
-            self._grid = Grid.build(unit.name, self.codes(unit), *self.timeline(time))
+            self._grid = Grid.build(unit.name, self.codes(unit), *self.clock(time))
         return self._grid
 
     def release(self) -> None:

@@ -27,14 +27,14 @@ def read_windows(
     outcome = sample.numbers(sample.columns.outcome)
     variables = {factor.key: sample.variables(factor) for factor in terms.factors}
     sample.drop_units(adoption == 0, "treated from the first period")
-    sample.drop_flawed_cells([outcome, *treatment])
+    sample.drop_flawed_rows([outcome, *treatment])
     complete = sample.rows.copy()  # covariates are needed only before adoption
     for variable in (v for found in variables.values() for v in found):
         for _, where in flaws(variable):
             complete &= ~(where if where.ndim == 2 else where[:, None])
     dates = np.unique(adoption[sample.units & (adoption < NEVER)])
     lags = lags or int(dates[dates > 1].min() if (dates > 1).any() else 1)
-    windows, labels, gaps = [], sample.grid.timeline.labels, np.zeros(len(adoption), dtype=bool)
+    windows, labels, gaps = [], sample.grid.clock.labels, np.zeros(len(adoption), dtype=bool)
     for date in dates:
         label = labels[[date]].tolist()[0]
         if date < lags:

@@ -84,10 +84,10 @@ class Errors:
 
     def _meat(self, x: Regressors, weighted: Floats) -> Floats:
         model = self.model
-        if model.timeline is None:
+        if model.clock is None:
             return sandwich.clustered(x, weighted, [(key.codes, len(key)) for key in model.keys])
         period = model.keys[-1]
-        steps = model.timeline.steps[model.timeline.labels.get_indexer(period.labels)]
+        steps = model.clock.steps[model.clock.labels.get_indexer(period.labels)]
         if model.vcov.kind == "DK":
             return sandwich.driscoll_kraay(x, weighted, period.codes, steps, self.lags)
         if combine([(key.codes, len(key)) for key in model.keys])[1] < model.n:
@@ -109,7 +109,7 @@ class Errors:
 
     @property
     def statistics(self) -> dict[str, float]:
-        return {"clusters": self.groups} if self.groups and self.model.timeline is None else {}
+        return {"clusters": self.groups} if self.groups and self.model.clock is None else {}
 
     @property
     def short(self) -> str:

@@ -73,15 +73,13 @@ class Indicators:
         times = column.labels if is_number(column.labels) else None
         if times is None and isinstance(factor, Name):
             try:
-                timeline, periods = scope.timeline(factor)
+                clock, periods = scope.clock(factor)
             except DidmatchError:
                 pass  # ordinary categories
             else:
-                column = Codes(periods, timeline.labels)
-                dates = (
-                    pd.to_datetime(timeline.keys, unit="D") if timeline.is_dated else timeline.keys
-                )
-                times = pd.Index(dates) if isinstance(timeline.labels[0], str) else timeline.labels
+                column = Codes(periods, clock.labels)
+                dates = pd.to_datetime(clock.keys, unit="D") if clock.is_dated else clock.keys
+                times = pd.Index(dates) if isinstance(clock.labels[0], str) else clock.labels
         variables = [Variable(factor.label, column.codes, column.labels)]
         variables += scope.variables(other) if other else []
         if len(variables) > 2:

@@ -14,7 +14,7 @@ from didmatch._estimators.regression.vcov import Vcov, read_vcov
 from didmatch._formula.nodes import Call, is_call
 from didmatch._input.columns import Codes, Variable
 from didmatch._numerics.absorb import FixedEffect
-from didmatch._panel.clock import Timeline
+from didmatch._panel.clock import Clock
 from didmatch._panel.sample import check_weights, flaws
 from didmatch._terms.functions import LAGS
 from didmatch._terms.matrix import Coded, Column, expand
@@ -37,7 +37,7 @@ class Model:
     vcov: Vcov
     keys: list[Codes]
     """The clusters; or the unit and period of autocorrelation-robust errors."""
-    timeline: Timeline | None
+    clock: Clock | None
     path: Path | None
     sunab: Sunab | None
 
@@ -92,10 +92,10 @@ def read_model(request: Request) -> Model:
     left.drop_flawed([slope for own in slopes for slope in own])
     named = {effect.name: effect for effect in formula.effects + vcov.keys}
     groups = {name: scope.codes(*effect.keys) for name, effect in named.items()}
-    timeline = None
+    clock = None
     if vcov.is_serial:  # the period must be coded in time order
-        timeline, periods = scope.timeline(vcov.keys[-1].keys[0])
-        groups[vcov.keys[-1].name] = Codes(periods, timeline.labels)
+        clock, periods = scope.clock(vcov.keys[-1].keys[0])
+        groups[vcov.keys[-1].name] = Codes(periods, clock.labels)
     left.drop_flawed([Variable(name, own.codes, own.labels) for name, own in groups.items()])
     weights = _read_weights(request, left)
     scope.release()
@@ -124,7 +124,7 @@ def read_model(request: Request) -> Model:
         weights,
         vcov,
         [groups[key.name] for key in vcov.keys],
-        timeline,
+        clock,
         path,
         sunab,
     )

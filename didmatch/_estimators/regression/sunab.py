@@ -17,7 +17,7 @@ from didmatch._inference.estimates import Estimates, Spread
 from didmatch._input.columns import Codes, encode
 from didmatch._numerics.groups import combine, representatives
 from didmatch._panel.adoption import NEVER, place_dates
-from didmatch._panel.clock import Timeline, read_timeline
+from didmatch._panel.clock import Clock, read_clock
 from didmatch._terms.functions import find_levels
 from didmatch._terms.matrix import Column, check_width
 from didmatch._types import Floats, Ints, Mask, Rows
@@ -43,7 +43,7 @@ class Sunab:
     request: Request
     node: Call
     arguments: dict[str, Node]
-    timeline: Timeline
+    clock: Clock
     adoption: Ints
     period: Ints
     columns: list[Column] = field(default_factory=list)
@@ -69,30 +69,30 @@ class Sunab:
         cohort, time = arguments["cohort"], arguments["period"]
         if not isinstance(time, Name):
             raise time.error("The period must be a column.")
-        dates, (timeline, period) = scope.codes(cohort), scope.timeline(time)
-        keys, absorbed = timeline.keys, [k.name for e in request.formula.effects for k in e.keys]
-        if timeline.is_numeric and 0 in keys[1:-1] and time.name not in absorbed:
+        dates, (clock, period) = scope.codes(cohort), scope.clock(time)
+        keys, absorbed = clock.keys, [k.name for e in request.formula.effects for k in e.keys]
+        if clock.is_numeric and 0 in keys[1:-1] and time.name not in absorbed:
             request.ledger.note(f"sunab() reads {time.name!r} as time relative to adoption.")
-            dates, timeline, period = _to_calendar(request, cohort, time)
-        adoption = place_dates(dates, timeline, cohort, request.ledger, "row")
+            dates, clock, period = _to_calendar(request, cohort, time)
+        adoption = place_dates(dates, clock, cohort, request.ledger, "row")
         if "ref.c" in arguments:
             adoption[np.isin(dates.codes, find_levels(dates.labels, arguments["ref.c"]))] = NEVER
-        return cls(request, node, arguments, timeline, adoption, period)
+        return cls(request, node, arguments, clock, adoption, period)
 
     def unusable(self) -> Iterator[tuple[Mask, str]]:
-        yield self.period < 0, f"missing {self.timeline.name}"
+        yield self.period < 0, f"missing {self.clock.name}"
         yield self.adoption == 0, "treated from the first period"
 
     def take(self, rows: Rows, weights: Floats | None) -> Sunab:
         """Lay out the cells on the rows in use."""
-        adoption, period, periods = self.adoption[rows], self.period[rows], len(self.timeline)
+        adoption, period, periods = self.adoption[rows], self.period[rows], len(self.clock)
         treated = adoption < NEVER
         codes, size = combine([(np.where(treated, adoption, -1), periods), (period, periods)])
         check_width(size, self.node)
         codes = codes.astype(np.int16)
         first = np.flatnonzero(treated)[representatives(codes[treated], size)]
         adoption, period = adoption[first], period[first]
-        event = np.round(self.timeline.clock[period] - self.timeline.clock[adoption], 9)
+        event = np.round(self.clock.ticks[period] - self.clock.ticks[adoption], 9)
         omitted = period == adoption - 1
         if "ref.p" in self.arguments:
             omitted = np.isin(event, literals(self.arguments["ref.p"]))
@@ -102,9 +102,9 @@ class Sunab:
                 "sunab() needs treated cohorts, a reference period before their adoption, and "
                 "never-treated units. Without those, drop the periods from the last adoption on."
             )
-        cells, labels = np.flatnonzero(~omitted), self.timeline.labels
+        cells, labels = np.flatnonzero(~omitted), self.clock.labels
         names = [
-            f"{self.timeline.name}::{show(event[c])}:cohort::{show(labels[adoption[c]])}"
+            f"{self.clock.name}::{show(event[c])}:cohort::{show(labels[adoption[c]])}"
             for c in cells
         ]
         counts = np.bincount(codes[treated])
@@ -129,12 +129,12 @@ class Sunab:
         """The table that fixest prints, and the cells. Their weights count as known, as there."""
         at = rows.index.get_indexer([column.name for column in self.columns])
         k, known = len(at), at >= 0
-        event = np.round(self.timeline.clock[self.period] - self.timeline.clock[self.adoption], 9)
+        event = np.round(self.clock.ticks[self.period] - self.clock.ticks[self.adoption], 9)
         dates, cohort = np.unique(self.adoption, return_inverse=True)
         cells = Cells(
             term="ATT",
-            cohorts=self.timeline.labels[dates],
-            periods=self.timeline.labels,
+            cohorts=self.clock.labels[dates],
+            periods=self.clock.labels,
             cohort=cohort,
             period=self.period,
             event=event,
@@ -152,7 +152,7 @@ class Sunab:
         )
         if "no_agg" in self.arguments and literal(self.arguments["no_agg"]):
             return rows, cells
-        groups = {f"{self.timeline.name}::{show(e)}": event == e for e in np.unique(event[known])}
+        groups = {f"{self.clock.name}::{show(e)}": event == e for e in np.unique(event[known])}
         if "att" in self.arguments and literal(self.arguments["att"]):
             groups = {"ATT": event >= 0}
         shares = np.array([members * known * self.mass for members in groups.values()]).reshape(
@@ -168,12 +168,12 @@ class Sunab:
         return Estimates(index, jacobian @ rows.values, spread, rows.df), cells
 
 
-def _to_calendar(request: Request, cohort: Node, time: Name) -> tuple[Codes, Timeline, Ints]:
+def _to_calendar(request: Request, cohort: Node, time: Name) -> tuple[Codes, Clock, Ints]:
     """Dates and periods from relative time. A cohort that never reaches 0 is never treated."""
     dates, relative = request.scope.numbers(cohort), request.scope.numbers(time)
     reaches = pd.Series(relative).groupby(dates).transform("max").to_numpy() >= 0
     reaches &= (dates != 0) & np.isfinite(dates)
     calendar = np.where(reaches, dates + relative, np.nan)
     calendar[~reaches] = np.nanmin(calendar, initial=np.inf)
-    timeline, period = read_timeline(encode(pd.Series(calendar)), time.name, ordered=False)
-    return encode(pd.Series(np.where(reaches, dates, np.nan))), timeline, period
+    clock, period = read_clock(encode(pd.Series(calendar)), time.name, ordered=False)
+    return encode(pd.Series(np.where(reaches, dates, np.nan))), clock, period

@@ -5,7 +5,7 @@ import numpy as np
 from didmatch._errors import DidmatchError
 from didmatch._estimators.regression.model import Model
 from didmatch._input.columns import Codes, is_number
-from didmatch._panel.clock import read_timeline
+from didmatch._panel.clock import read_clock
 from didmatch._types import Ints, Mask
 
 
@@ -58,6 +58,6 @@ def _in_order(time: Codes) -> Ints | None:
     if is_number(time.labels):
         return time.codes
     try:
-        return read_timeline(time, "", ordered=True)[1]
+        return read_clock(time, "", ordered=True)[1]
     except DidmatchError:
         return None
