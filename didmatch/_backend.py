@@ -15,7 +15,7 @@ from didmatch._inference.estimates import Estimates
 from didmatch._input.ledger import Ledger
 from didmatch._panel.clock import MAX_PERIODS
 from didmatch._panel.sample import Sample
-from didmatch._terms.scope import Scope
+from didmatch._panel.scope import PanelScope
 
 MAX_DRAWS = 100_000
 
@@ -64,7 +64,7 @@ class Request:
     """One call: its formula, its data and its options."""
 
     formula: Formula
-    scope: Scope
+    scope: PanelScope
     options: Options
     user: str
     """What to call the estimator in messages: 'match()'."""

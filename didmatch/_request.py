@@ -10,7 +10,7 @@ from didmatch._formula.parser import parse
 from didmatch._formula.spec import Formula
 from didmatch._input.ledger import Ledger
 from didmatch._input.source import open_source
-from didmatch._terms.scope import Scope
+from didmatch._panel.scope import PanelScope
 
 
 def open_request(formula: Formula, data: Any, options: Options, user: str) -> Request:
@@ -23,7 +23,7 @@ def open_request(formula: Formula, data: Any, options: Options, user: str) -> Re
                 with contextlib.suppress(DidmatchError):  # a plain name need not parse
                     wanted += _names(parse(text))
     ledger = Ledger()
-    scope = Scope(open_source(data, list(dict.fromkeys(wanted)), ledger), ledger)
+    scope = PanelScope(open_source(data, list(dict.fromkeys(wanted)), ledger), ledger)
     effects = formula.effects[:2]
     if options.panel is not None:
         effects = scope.option("panel", options.panel)

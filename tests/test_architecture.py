@@ -1,6 +1,7 @@
 """Imports run one way, the public surface is what the manual says, and start-up stays light."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -18,8 +19,12 @@ LAYERS = [
     "_results",
     "_report",
     "_estimators",
+    "_staggered",
+    "_backend",
     "_inference",
-    "_data",
+    "_panel",
+    "_terms",
+    "_input",
     "_formula",
     "_numerics",
     "simulate",
@@ -43,6 +48,28 @@ def test_imports_point_down_the_layers():
     assert len(found) > 100
     assert [edge for edge in found if LAYERS.index(edge[1]) > LAYERS.index(edge[2])] == []
     assert [edge for edge in found if edge[1:] == ("_report", "_estimators")] == []
+
+
+def test_no_files_import_each_other_in_a_cycle():
+    """Imports inside functions, and those for type checking alone, count too."""
+    root = Path(dm.__file__).parent
+    files = {
+        ".".join(path.relative_to(root.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in root.rglob("*.py")
+    }
+    graph = {
+        module: {
+            f"{node.module}.{item.name}" if f"{node.module}.{item.name}" in files else node.module
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+            if isinstance(node, ast.ImportFrom) and node.module in files
+            for item in node.names
+        }
+        for module, path in files.items()
+    }
+    assert "didmatch._fitting" in graph["didmatch"]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_nothing_is_public_by_accident():

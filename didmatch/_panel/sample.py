@@ -11,7 +11,7 @@ from didmatch._errors import DidmatchError, listing, show
 from didmatch._formula.nodes import Node
 from didmatch._formula.spec import PanelColumns
 from didmatch._input.columns import Codes, Variable
-from didmatch._terms.scope import Scope
+from didmatch._panel.scope import PanelScope
 from didmatch._types import Array, Floats, Ints, Mask
 
 
@@ -49,7 +49,7 @@ def first_recorded(values: Array, recorded: Mask) -> tuple[Array, Mask]:
 class Sample:
     """Everything left out goes through here, so every row of the data is counted once."""
 
-    def __init__(self, scope: Scope, columns: PanelColumns) -> None:
+    def __init__(self, scope: PanelScope, columns: PanelColumns) -> None:
         self.scope, self.columns, self.ledger = scope, columns, scope.ledger
         self.grid = scope.grid(columns.unit)
         self.rows = self.grid.present.copy()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,9 @@ from didmatch._errors import listing, show, suggest
 from didmatch._formula.arguments import bind, literal, literals, whole_number
 from didmatch._formula.nodes import Call, Node, is_call
 from didmatch._input.columns import Codes, Evaluated, Variable, parse_numbers
+from didmatch._terms.evaluator import Evaluator
 from didmatch._terms.operators import known
 from didmatch._types import Floats
-
-if TYPE_CHECKING:
-    from didmatch._terms.scope import Scope
-
 
 LAGS = {"lag": 1, "l": 1, "lead": -1, "f": -1, "diff": 1, "d": 1}
 _FACTORS = ("factor", "as.factor", "C", "relevel")
@@ -48,7 +44,7 @@ _MISPLACED = {
 }
 
 
-def call(scope: Scope, node: Call) -> Evaluated:
+def call(scope: Evaluator, node: Call) -> Evaluated:
     """Apply a function by its R or numpy name."""
     name = node.function.removeprefix("np.")
     if name in _FUNCTIONS:
@@ -64,11 +60,11 @@ def call(scope: Scope, node: Call) -> Evaluated:
     raise node.error(f"{node.function}() is not a known function. {suggest(name, offered)}")
 
 
-def _identity(scope: Scope, node: Call) -> Evaluated:
+def _identity(scope: Evaluator, node: Call) -> Evaluated:
     return scope.evaluate(bind(node, ["x"])["x"])
 
 
-def _as_numeric(scope: Scope, node: Call) -> Evaluated:
+def _as_numeric(scope: Evaluator, node: Call) -> Evaluated:
     """As in R, the numbers of a `factor()` or `cut()` are the positions of its levels, from 1."""
     inner = bind(node, ["x"])["x"]
     if is_call(inner, *_FACTORS, "cut"):
@@ -78,29 +74,29 @@ def _as_numeric(scope: Scope, node: Call) -> Evaluated:
     return np.trunc(values) if node.function == "as.integer" else values
 
 
-def _log(scope: Scope, node: Call) -> Evaluated:
+def _log(scope: Evaluator, node: Call) -> Evaluated:
     arguments = bind(node, ["x", "base"])
     values = np.log(scope.numbers(arguments["x"]))
     return values / np.log(scope.numbers(arguments["base"])) if "base" in arguments else values
 
 
-def _round(scope: Scope, node: Call) -> Evaluated:
+def _round(scope: Evaluator, node: Call) -> Evaluated:
     arguments = bind(node, ["x", "digits"])
     digits = whole_number(arguments["digits"], -15, 15) if "digits" in arguments else 0
     return np.round(scope.numbers(arguments["x"]), digits)
 
 
-def _ifelse(scope: Scope, node: Call) -> Evaluated:
+def _ifelse(scope: Evaluator, node: Call) -> Evaluated:
     arguments = bind(node, ["test", "yes", "no"], required=3)
     test, yes, no = (scope.numbers(arguments[key]) for key in ("test", "yes", "no"))
     return known(np.where(test != 0, yes, no), test)
 
 
-def _is_missing(scope: Scope, node: Call) -> Evaluated:
+def _is_missing(scope: Evaluator, node: Call) -> Evaluated:
     return (scope.codes(bind(node, ["x"])["x"]).codes < 0).astype(np.float64)
 
 
-def _scale(scope: Scope, node: Call) -> Evaluated:
+def _scale(scope: Evaluator, node: Call) -> Evaluated:
     values = scope.numbers(bind(node, ["x"])["x"])
     finite = _finite(values, node)
     return (values - finite.mean()) / (finite.std(ddof=1) if node.function == "scale" else 1)
@@ -113,7 +109,7 @@ def _finite(values: Floats, node: Node, distinct: int = 2) -> Floats:
     return finite
 
 
-def _factor(scope: Scope, node: Call) -> Evaluated:
+def _factor(scope: Evaluator, node: Call) -> Evaluated:
     arguments = bind(node, ["x", "ref"])
     column = scope.codes(arguments["x"])
     if "ref" not in arguments:
@@ -137,7 +133,7 @@ def find_levels(labels: pd.Index, node: Node) -> list[int]:
     return found
 
 
-def _cut(scope: Scope, node: Call) -> Evaluated:
+def _cut(scope: Evaluator, node: Call) -> Evaluated:
     """Intervals closed on the right: a number of equal ones, or between given breaks."""
     arguments = bind(node, ["x", "breaks"], required=2)
     values, breaks = scope.numbers(arguments["x"]), arguments["breaks"]
@@ -156,7 +152,7 @@ def _cut(scope: Scope, node: Call) -> Evaluated:
     return Codes(codes, pd.Index(labels))
 
 
-def _poly(scope: Scope, node: Call) -> Evaluated:
+def _poly(scope: Evaluator, node: Call) -> Evaluated:
     from formulaic.transforms import poly
 
     arguments = bind(node, ["x", "degree", "raw"], required=2)
@@ -167,25 +163,25 @@ def _poly(scope: Scope, node: Call) -> Evaluated:
     return [Variable(f"{node.label}[{k + 1}]", basis[:, k]) for k in range(degree)]
 
 
-def _lag(scope: Scope, node: Call) -> Evaluated:
+def _lag(scope: Evaluator, node: Call) -> Evaluated:
     """Lags, leads and differences within a unit; `l(x, 1:3)` is three variables."""
     arguments = bind(node, ["x", "k"])
-    inner, grid = arguments["x"], scope.grid(node)
+    inner = arguments["x"]
     steps = literals(arguments["k"]) if "k" in arguments else [1]
     if not 0 < len(steps) <= 200 or any(type(k) is not int for k in steps):
         raise arguments["k"].error("Give the number of periods as whole numbers, at most 200.")
     value, sign = scope.evaluate(inner), LAGS[node.function]
     if isinstance(value, Codes) and len(steps) == 1 and not is_call(node, "d", "diff"):
-        return Codes(grid.shift(value.codes, sign * steps[0], -1), value.labels)
+        return Codes(scope.shift(node, value.codes, sign * steps[0], -1), value.labels)
     values = scope.as_numbers(value, inner)
-    shifted = [grid.shift(values, sign * k, np.nan) for k in steps]
+    shifted = [scope.shift(node, values, sign * k, np.nan) for k in steps]
     if is_call(node, "d", "diff"):
         shifted = [values - earlier for earlier in shifted]
     names = [f"{node.function}({inner.label}, {k})" for k in steps]
     return shifted[0] if len(steps) == 1 else list(map(Variable, names, shifted))
 
 
-_FUNCTIONS: dict[str, Callable[[Scope, Call], Evaluated]] = {
+_FUNCTIONS: dict[str, Callable[[Evaluator, Call], Evaluated]] = {
     "I": _identity,
     "log": _log,
     "round": _round,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,8 @@ from didmatch._errors import show
 from didmatch._formula.arguments import literals
 from didmatch._formula.nodes import Chain, Node, Prefix
 from didmatch._input.columns import Evaluated
+from didmatch._terms.evaluator import Evaluator
 from didmatch._types import Array, Floats
-
-if TYPE_CHECKING:
-    from didmatch._terms.scope import Scope
-
 
 _ARITHMETIC: dict[str, Any] = {
     "+": np.add,
@@ -37,7 +34,7 @@ COMPARISONS = {
 }
 
 
-def operate(scope: Scope, node: Prefix | Chain) -> Evaluated:
+def operate(scope: Evaluator, node: Prefix | Chain) -> Evaluated:
     """Arithmetic, comparisons and logic. A missing operand gives a missing result."""
     if isinstance(node, Prefix):
         if node.operator == "(":
@@ -74,7 +71,7 @@ def known(result: Array, *operands: Floats) -> Floats:
     return np.where(functools.reduce(operator.or_, map(np.isnan, operands)), np.nan, result)
 
 
-def _compare(scope: Scope, sign: str, left: Node, right: Node) -> Floats:
+def _compare(scope: Evaluator, sign: str, left: Node, right: Node) -> Floats:
     if sign == "%in%":
         column = scope.codes(left)
         return column.spread(column.labels.isin(literals(right)).astype(np.float64), np.nan)

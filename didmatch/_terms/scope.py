@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,24 +28,18 @@ from didmatch._input.columns import (
 )
 from didmatch._input.ledger import Ledger
 from didmatch._input.source import Source
-from didmatch._panel.clock import Clock, read_clock
-from didmatch._panel.grid import Grid
 from didmatch._terms import functions, operators
-from didmatch._types import Floats, Ints
+from didmatch._types import Array, Floats
 
-_TIME_NAMES = {"t", "time", "period", "date", "year", "quarter", "month", "week", "day", "wave"}
 _FEW_LEVELS = 20  # text that spells this few whole numbers is taken for codes of categories
 
 
 @dataclass
-class Scope:
+class Scope(ABC):
     """The data as a formula sees them."""
 
     source: Source
     ledger: Ledger
-    panel: tuple[Name, Name] | None = None
-    """The unit and period that lags run along."""
-    _grid: Grid | None = field(default=None, repr=False)
 
     def name(self, node: Name) -> str:
         """The column that a name refers to, or an error that offers the nearest."""
@@ -176,28 +172,6 @@ class Scope:
             return coded
         return coded.spread(values, np.nan)
 
-    def clock(self, node: Name) -> tuple[Clock, Ints]:
-        """A column as ordered periods, and each row's position among them."""
-        dtype = next(self.source.batches(self.name(node))).dtype
-        return read_clock(self.codes(node), node.name, getattr(dtype, "ordered", False))
-
-    @property
-    def looks_swapped(self) -> bool:
-        """Whether the names suggest `time + unit`."""
-        return [node.name.lower() in _TIME_NAMES for node in self.panel or ()] == [True, False]
-
-    def grid(self, user: Node) -> Grid:
-        """The rows by unit and period. `user` is the part of the formula that needs them so."""
-        if self.panel is None:
-            raise user.error(
-                "This needs the unit and the period. Make them the first two fixed effects, in "
-                'that order, or pass panel="unit + time".'
-            )
-        if self._grid is None:
-            unit, time = self.panel
-            self._grid = Grid.build(unit.name, self.codes(unit), *self.clock(time))
-        return self._grid
-
-    def release(self) -> None:
-        """Free the row positions once nothing more will be read."""
-        self._grid = None
+    @abstractmethod
+    def shift(self, user: Node, values: Array, lag: int, fill: Any) -> Array:
+        """Each row's value `lag` steps earlier in its own unit; `fill` where there is none."""

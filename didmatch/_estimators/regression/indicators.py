@@ -13,10 +13,10 @@ from didmatch._formula.arguments import bind, literal
 from didmatch._formula.nodes import Call, Chain, Name, Node, Prefix, Value, is_call
 from didmatch._inference.estimates import Estimates
 from didmatch._input.columns import Codes, Variable, is_number, parse_numbers
+from didmatch._panel.scope import PanelScope
 from didmatch._terms.functions import find_levels
 from didmatch._terms.matrix import Column, check_width
 from didmatch._terms.operators import COMPARISONS
-from didmatch._terms.scope import Scope
 from didmatch._types import Rows
 
 _PARAMETERS = ["factor_var", "var", "ref", "keep", "bin", "ref2", "keep2", "bin2"]
@@ -60,7 +60,7 @@ class Indicators:
     """The levels of f as numbers or dates, if they are periods."""
 
     @classmethod
-    def read(cls, scope: Scope, node: Call) -> Indicators:
+    def read(cls, scope: PanelScope, node: Call) -> Indicators:
         arguments = bind(node, _PARAMETERS)
         factor, other = arguments["factor_var"], arguments.get("var")
         if (

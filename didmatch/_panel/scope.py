@@ -1,0 +1,52 @@
+"""A formula's data once they have a unit and a period."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from didmatch._formula.nodes import Name, Node
+from didmatch._panel.clock import Clock, read_clock
+from didmatch._panel.grid import Grid
+from didmatch._terms.scope import Scope
+from didmatch._types import Array, Ints
+
+_TIME_NAMES = {"t", "time", "period", "date", "year", "quarter", "month", "week", "day", "wave"}
+
+
+@dataclass
+class PanelScope(Scope):
+    """Adds the clock and the grid, and with them lags."""
+
+    panel: tuple[Name, Name] | None = None
+    """The unit and period that lags run along."""
+    _grid: Grid | None = field(default=None, repr=False)
+
+    def shift(self, user: Node, values: Array, lag: int, fill: Any) -> Array:
+        return self.grid(user).shift(values, lag, fill)
+
+    def clock(self, node: Name) -> tuple[Clock, Ints]:
+        """A column as ordered periods, and each row's position among them."""
+        dtype = next(self.source.batches(self.name(node))).dtype
+        return read_clock(self.codes(node), node.name, getattr(dtype, "ordered", False))
+
+    @property
+    def looks_swapped(self) -> bool:
+        """Whether the names suggest `time + unit`."""
+        return [node.name.lower() in _TIME_NAMES for node in self.panel or ()] == [True, False]
+
+    def grid(self, user: Node) -> Grid:
+        """The rows by unit and period. `user` is the part of the formula that needs them so."""
+        if self.panel is None:
+            raise user.error(
+                "This needs the unit and the period. Make them the first two fixed effects, in "
+                'that order, or pass panel="unit + time".'
+            )
+        if self._grid is None:
+            unit, time = self.panel
+            self._grid = Grid.build(unit.name, self.codes(unit), *self.clock(time))
+        return self._grid
+
+    def release(self) -> None:
+        """Free the row positions once nothing more will be read."""
+        self._grid = None
