@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import didmatch as dm
 from didmatch._numerics import assignment, neighbours
-from tests.brute_matching import BruteMatching
+from tests.estimators.match.brute_matching import BruteMatching
 from tests.helpers import TWFE, assert_same, fit, seeded
 
 SEEDS = st.integers(0, 10**6)
