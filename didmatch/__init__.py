@@ -14,7 +14,7 @@ from didmatch._errors import DidmatchError, DidmatchWarning
 from didmatch._fitting import fit
 from didmatch._results import Results
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DidmatchError",

@@ -18,6 +18,14 @@ from didmatch._panel.sample import Sample
 from didmatch._panel.scope import PanelScope
 
 MAX_DRAWS = 100_000
+CHOICES = {
+    "control": ("never", "notyet"),
+    "base": ("last", "mean", "varying"),
+    "inference": ("conventional", "adjusted", "jackknife", "wild"),
+    "weights_at": ("base", "first", "mean"),
+    "family": ("gaussian", "poisson"),
+}
+_FOR_ALL = {"subset", "split", "inference"}
 
 
 @dataclass(frozen=True)
@@ -35,12 +43,23 @@ class Options:
     bootstrap: int = 0
     seed: int | None = None
     n_jobs: int | None = None
+    inference: str | None = None
+    subset: str | None = None
+    split: str | None = None
+    weights_at: str | None = None
+    family: str | None = None
+    offset: str | None = None
 
     def __post_init__(self) -> None:
-        if self.control is not None:
-            check_choice("control", self.control, ("never", "notyet"))
-        if self.base is not None:
-            check_choice("base", self.base, ("last", "mean", "varying"))
+        for name, choices in CHOICES.items():
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), choices)
+        if self.weights_at and self.weights is None:
+            raise DidmatchError("weights_at= chooses among the values of weights=: give that too.")
+        if self.subset is not None and not isinstance(self.subset, str):
+            raise DidmatchError(
+                f'subset takes text such as "year >= 2005", not {type(self.subset).__name__}.'
+            )
         if self.vcov is not None and not isinstance(self.vcov, str):
             raise DidmatchError(f'vcov takes text such as "hetero", not {self.vcov!r}.')
         check_count("anticipation", self.anticipation)
@@ -68,6 +87,8 @@ class Request:
     options: Options
     user: str
     """What to call the estimator in messages: 'match()'."""
+    shared: dict[Any, Any] = field(default_factory=dict)
+    """Work that the fits of one call can share, such as the matches for several outcomes."""
 
     @property
     def ledger(self) -> Ledger:
@@ -104,6 +125,12 @@ class Fitted:
     remarks: Mapping[str, str] = field(default_factory=dict)
     """The lines below the table."""
     statistics: Mapping[str, float] = field(default_factory=dict)
+    weights: str = ""
+    """The column of sampling weights, if any."""
+    covariates: str = ""
+    """Those of a design."""
+    lost: str = ""
+    """If treated cells, cohorts or units were lost: a sentence that says which."""
     tables: Mapping[str, Callable[..., pd.DataFrame]] = field(default_factory=dict)
     """Built on demand. They must pickle: no lambdas."""
 
@@ -121,6 +148,6 @@ class Backend:
     def check(self, options: Options, user: str) -> None:
         """Refuse, by name, any option that would otherwise be ignored."""
         for name in options.given():
-            if name not in self.honours:
+            if name not in self.honours | _FOR_ALL:
                 reason = self.refusals.get(name, f"It takes {', '.join(sorted(self.honours))}.")
                 raise DidmatchError(f"{name}= does not apply to {user}. {reason}")

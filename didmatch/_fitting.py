@@ -26,6 +26,12 @@ def fit(
     bootstrap: int = 0,
     seed: int | None = None,
     n_jobs: int | None = None,
+    inference: Literal["conventional", "adjusted", "jackknife", "wild"] | None = None,
+    subset: str | None = None,
+    split: str | None = None,
+    weights_at: Literal["base", "first", "mean"] | None = None,
+    family: Literal["gaussian", "poisson"] | None = None,
+    offset: str | None = None,
 ) -> Results:
     """Estimate the model that a formula describes.
 
@@ -74,7 +80,23 @@ def fit(
     """
     parsed = read_formula(formula)
     options = Options(
-        cluster, vcov, weights, control, base, anticipation, periods, panel, bootstrap, seed, n_jobs
+        cluster,
+        vcov,
+        weights,
+        control,
+        base,
+        anticipation,
+        periods,
+        panel,
+        bootstrap,
+        seed,
+        n_jobs,
+        inference,
+        subset,
+        split,
+        weights_at,
+        family,
+        offset,
     )
     estimator = backend(parsed.design)
     user = "a regression"

@@ -3,6 +3,8 @@
 import contextlib
 from typing import Any
 
+import numpy as np
+
 from didmatch._backend import Options, Request
 from didmatch._errors import DidmatchError
 from didmatch._formula.nodes import Name, Node
@@ -11,12 +13,14 @@ from didmatch._formula.spec import Formula
 from didmatch._input.ledger import Ledger
 from didmatch._input.source import open_source
 from didmatch._panel.scope import PanelScope
+from didmatch._types import Mask
 
 
 def open_request(formula: Formula, data: Any, options: Options, user: str) -> Request:
     """Take from the data only the columns that the formula and the options name."""
     wanted = _names(formula.tree)
-    for option in (options.cluster, options.weights, options.vcov, options.panel):
+    naming = ("cluster", "weights", "vcov", "panel", "subset", "split", "offset")
+    for option in (getattr(options, name) for name in naming):
         for text in option if isinstance(option, list | tuple) else [option]:
             if isinstance(text, str):
                 wanted.append(text)
@@ -31,7 +35,23 @@ def open_request(formula: Formula, data: Any, options: Options, user: str) -> Re
             raise DidmatchError('panel takes the unit and the period: panel="unit + time".')
     if len(effects) == 2 and all(len(effect.keys) == 1 for effect in effects):
         scope.panel = effects[0].keys[0], effects[1].keys[0]
+    if options.subset is not None:
+        keep = _subset(scope, options.subset)
+        ledger.drop_rows(len(keep) - int(keep.sum()), "not in subset=")
+        scope = PanelScope(scope.source.take(keep), ledger, scope.panel)
     return Request(formula, scope, options, user)
+
+
+def _subset(scope: PanelScope, text: str) -> Mask:
+    """As in R, a row for which the condition is missing is not kept."""
+    condition = parse(text)
+    values = scope.numbers(condition)
+    keep = values == 1
+    if not (keep | (values == 0) | np.isnan(values)).all():
+        raise condition.error("subset= takes a condition, such as year >= 2005 & age < 65.")
+    if not keep.any():
+        raise condition.error("No row meets this subset=.")
+    return keep
 
 
 def _names(tree: Node) -> list[str]:

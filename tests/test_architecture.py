@@ -53,12 +53,8 @@ def test_imports_point_down_the_layers():
 def test_no_files_import_each_other_in_a_cycle():
     """Imports inside functions, and those for type checking alone, count too."""
     root = Path(dm.__file__).parent
-    files = {
-        ".".join(path.relative_to(root.parent).with_suffix("").parts).removesuffix(
-            ".__init__"
-        ): path
-        for path in root.rglob("*.py")
-    }
+    dotted = {".".join(path.relative_to(root.parent).parts): path for path in root.rglob("*.py")}
+    files = {name[:-3].removesuffix(".__init__"): path for name, path in dotted.items()}
     graph = {
         module: {
             f"{node.module}.{item.name}" if f"{node.module}.{item.name}" in files else node.module

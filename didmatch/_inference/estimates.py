@@ -71,9 +71,13 @@ class Estimates:
     """The rows that parallel trends make zero."""
     treated: Ints | None = None
     controls: Ints | None = None
+    partial: Mask | None = None
+    """The rows that average fewer treated cells or units than the data have."""
 
     def take(self, rows: Ints) -> Estimates:
-        per_row = {name: getattr(self, name) for name in ("placebo", "treated", "controls")}
+        per_row = {
+            name: getattr(self, name) for name in ("placebo", "treated", "controls", "partial")
+        }
         kept: dict[str, Any] = {name: None if v is None else v[rows] for name, v in per_row.items()}
         spread = self.spread.take(rows)
         return replace(

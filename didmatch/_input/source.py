@@ -3,7 +3,7 @@
 import os
 import unicodedata
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from didmatch._errors import DidmatchError, optional
 from didmatch._input import files
 from didmatch._input.ledger import Ledger
 from didmatch._parallel import progress
+from didmatch._types import Mask
 
 _BATCH_ROWS = 1 << 22
 
@@ -32,6 +33,18 @@ class Source:
     def column(self, name: str) -> pd.Series:
         pieces = list(self.batches(name))
         return pieces[0] if len(pieces) == 1 else pd.concat(pieces, ignore_index=True)
+
+    def take(self, keep: Mask) -> "Source":
+        """The table with these rows only."""
+
+        def batches(name: str) -> Iterator[pd.Series]:
+            start = 0
+            for batch in self.batches(name):
+                own, start = keep[start : start + len(batch)], start + len(batch)
+                if own.any():
+                    yield batch[own].reset_index(drop=True)
+
+        return replace(self, nrows=int(keep.sum()), batches=batches)
 
     def find(self, name: str) -> str | None:
         """The column's own spelling; accents can be stored in two ways that look the same."""

@@ -22,6 +22,7 @@ def read_panel(
     factors: Sequence[Node],
     *,
     weights: str | None = None,
+    weights_at: str | None = None,
     cluster: str | Sequence[str] | None = None,
     periods: Any = None,
     anticipation: int = 0,

@@ -19,7 +19,17 @@ from didmatch._staggered.layout import Layout
 from didmatch._types import Floats, Ints, Mask
 
 OPTIONS = frozenset(
-    {"cluster", "weights", "control", "base", "anticipation", "periods", "seed", "n_jobs"}
+    {
+        "cluster",
+        "weights",
+        "control",
+        "base",
+        "anticipation",
+        "periods",
+        "seed",
+        "n_jobs",
+        "weights_at",
+    }
 )
 SMALL_COHORT = 10
 FEW_CLUSTERS = 30
@@ -54,6 +64,7 @@ class Plan:
             request.sample(),
             list(factors.values()),
             weights=options.weights,
+            weights_at=options.weights_at,
             cluster=options.cluster,
             periods=options.periods,
             anticipation=options.anticipation,
