@@ -28,11 +28,25 @@ class Source:
     batches: Callable[[str], Iterator[pd.Series]]
     """A column in consecutive pieces; one piece if the table is in memory."""
     labelled: frozenset[str] = frozenset()
-    """Numeric columns that had Stata value labels."""
+    """Numeric columns that had value labels in Stata, SPSS or R."""
+    spelt: Callable[[str], pd.Series | None] = lambda name: None
+    """A file's column of numbers as its text, if reading them as numbers loses a distinction."""
+    dated: Callable[[str, str], pd.Series | None] = lambda name, period: None
+    """A file's column of cohorts as dates, if it stores them as counts from an origin."""
 
     def column(self, name: str) -> pd.Series:
         pieces = list(self.batches(name))
         return pieces[0] if len(pieces) == 1 else pd.concat(pieces, ignore_index=True)
+
+    def labels(self, name: str) -> Iterator[pd.Series]:
+        """`batches` for a column that names things: ids such as 3.1 and 3.10 stay apart."""
+        text = self.spelt(name)
+        return self.batches(name) if text is None else iter([text])
+
+    def cohorts(self, name: str, period: str) -> Iterator[pd.Series]:
+        """`labels` for adoption dates, on the scale of the column `period`."""
+        dates = self.dated(name, period)
+        return self.labels(name) if dates is None else iter([dates])
 
     def take(self, keep: Mask) -> "Source":
         """The table with these rows only."""
@@ -44,7 +58,16 @@ class Source:
                 if own.any():
                     yield batch[own].reset_index(drop=True)
 
-        return replace(self, nrows=int(keep.sum()), batches=batches)
+        def kept(column: pd.Series | None) -> pd.Series | None:
+            return None if column is None else column[keep].reset_index(drop=True)
+
+        return replace(
+            self,
+            nrows=int(keep.sum()),
+            batches=batches,
+            spelt=lambda name: kept(self.spelt(name)),
+            dated=lambda name, period: kept(self.dated(name, period)),
+        )
 
     def find(self, name: str) -> str | None:
         """The column's own spelling; accents can be stored in two ways that look the same."""
