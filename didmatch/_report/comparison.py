@@ -36,6 +36,9 @@ class Model:
     effects: Sequence[str]
     nobs: int
     statistics: Mapping[str, float]
+    weights: str = ""
+    covariates: str = ""
+    lost: str = ""
 
 
 @dataclass(frozen=True)
