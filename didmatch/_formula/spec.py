@@ -8,6 +8,7 @@ from didmatch._formula.parser import parse
 from didmatch._formula.terms import Terms, read_terms
 
 _EXAMPLE = "y ~ treat | unit + time"
+_SEVERAL = ("c", "cbind", "sw")
 _FACTORS = ("factor", "as.factor", "C")
 
 
@@ -60,14 +61,32 @@ class PanelColumns:
         return "ATT" if self.is_cohort else self.treatment.label
 
 
-def read_formula(text: str) -> Formula:
-    """Parse a formula and sort out its parts."""
+def read_formulas(text: str) -> tuple[Formula, ...]:
+    """One formula for each outcome of `c(y1, y2) ~ ...`, each as if it had been written alone."""
+    left, *others = split(_parse(text), "~")
+    if not (others and isinstance(left, Call) and left.function in _SEVERAL):
+        return (read_formula(text),)
+    if left.keywords or not left.arguments:
+        raise left.error("List the outcomes, without names: c(y1, y2) ~ ...")
+    labels = [outcome.label for outcome in left.arguments]
+    for at, outcome in enumerate(left.arguments):
+        if outcome.label in labels[:at]:
+            raise outcome.error(f"{outcome.label!r} is listed twice.")
+    return tuple(read_formula(text[y.start : y.end] + text[left.end :]) for y in left.arguments)
+
+
+def _parse(text: str) -> Node:
     if not isinstance(text, str):
         raise DidmatchError(
             f"The formula comes first and is text, such as {_EXAMPLE!r}; "
             f"found {type(text).__name__}."
         )
-    tree = parse(text)
+    return parse(text)
+
+
+def read_formula(text: str) -> Formula:
+    """Parse a formula with one outcome, and sort out its parts."""
+    tree = _parse(text)
     sides = split(tree, "~")
     if len(sides) == 1:
         raise tree.error(f"A formula needs a ~ after the outcome, as in {_EXAMPLE!r}.")
@@ -127,10 +146,10 @@ def panel_columns(formula: Formula, user: str) -> PanelColumns:
 
 
 def _outcome(node: Node) -> Node:
-    if is_call(node, "c", "sw", "csw", "cbind"):
-        raise node.error("Several outcomes in one formula are not supported: fit each in turn.")
+    if is_call(node, *_SEVERAL, "csw"):
+        raise node.error("This takes one outcome. fit() takes several, as c(y1, y2) ~ ...")
     if isinstance(node, Chain) and "+" in node.operators:
-        raise node.error(f"Fit one outcome at a time. For the sum, write I({node.label}).")
+        raise node.error(f"For several outcomes write c(y1, y2); for the sum, I({node.label}).")
     return node
 
 
