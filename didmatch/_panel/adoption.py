@@ -8,7 +8,8 @@ from didmatch._formula.nodes import Node
 from didmatch._input.columns import Codes, Variable
 from didmatch._input.ledger import Ledger
 from didmatch._panel.clock import Clock
-from didmatch._panel.sample import Sample, first_recorded
+from didmatch._panel.recorded import first_recorded
+from didmatch._panel.sample import Sample
 from didmatch._types import Array, Floats, Ints
 
 NEVER = 2**30
@@ -63,7 +64,8 @@ def read_adoption(
         raise DidmatchError(
             f"The treatment switches off: {name!r} goes back to 0 for "
             f"{sample.grid.describe(unit, off)} ({count(reverses.sum(), 'such unit')} in all). "
-            "This design needs a treatment that stays on once it starts; wfe() allows reversals."
+            "This design needs a treatment that stays on once it starts; wfe() and panelmatch() "
+            "allow reversals."
             + (" Also check the order: unit + time." if sample.scope.looks_swapped else "")
         )
     remedy = f"If you know the adoption dates, write cohort(first_period_treated) for {name}."

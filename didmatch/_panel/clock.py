@@ -66,6 +66,24 @@ class Clock:
             return np.arange(len(self))
         return (ticks - ticks[0]).astype(np.int64) // np.gcd.reduce(gaps.astype(np.int64))
 
+    @property
+    def elapsed(self) -> Floats:
+        """The time from the first period to each, in steps."""
+        return self.keys - self.keys[0] if self.is_numeric else self.steps.astype(np.float64)
+
+    @property
+    def unit(self) -> str:
+        """What event time counts, in the plural."""
+        return f"units of {self.name!r}" if self.is_numeric else "periods"
+
+    @property
+    def description(self) -> str:
+        return self.describe(np.arange(len(self)))
+
+    def describe(self, periods: Ints) -> str:
+        """How these periods were read, and from when to when they run."""
+        return f"{self.kind}, {show(self.labels[periods[0]])} to {show(self.labels[periods[-1]])}"
+
     def keys_of(self, labels: Iterable[Any], role: str) -> Floats:
         """Other dates on the same scale as `keys`. Infinite ones stay so."""
         keys = []

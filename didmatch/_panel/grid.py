@@ -15,6 +15,7 @@ from didmatch._panel.clock import Clock
 from didmatch._types import Array, Ints, Mask
 
 MAX_EMPTY_SLOTS = 20_000_000  # or 50 for each row, if that is more
+CROSS_SECTIONS = "For repeated cross-sections, write cs(x, panel=FALSE)."
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Grid:
                 f"{count(nrows, 'row')} spread over {count(shape[0], 'unit')} and "
                 f"{count(shape[1], 'period')} are not a panel. If {clock.name!r} is a "
                 "timestamp, round it to the day, month or year."
+                + f" {CROSS_SECTIONS}"
+                * (2 * shape[0] > nrows)
             )
         slots = units.codes * shape[1]
         slots += periods
@@ -53,10 +56,13 @@ class Grid:
         if np.count_nonzero(grid.present) < np.count_nonzero(slots >= 0):
             counts = np.bincount(slots[slots >= 0])
             at = int((counts > 1).argmax())
+            is_usual = 2 * np.count_nonzero(counts > 1) > np.count_nonzero(counts)
             raise DidmatchError(
                 f"Duplicate rows: {grid.describe(*divmod(at, shape[1]))} occurs {counts[at]} "
                 f"times ({count((counts > 1).sum(), 'such pair')} in all). A panel has one row "
                 "per unit and period: remove or average the duplicates, or use a finer unit."
+                + f" {CROSS_SECTIONS}"
+                * bool(is_usual)
             )
         return grid
 

@@ -12,10 +12,12 @@ import pandas as pd
 from didmatch._errors import DidmatchError, count, show
 from didmatch._formula.terms import Terms
 from didmatch._input.columns import Codes, Variable
-from didmatch._panel.adoption import read_status
-from didmatch._panel.sample import Sample, each_unit
+from didmatch._panel.adoption import NEVER, read_status
+from didmatch._panel.recorded import each_unit
+from didmatch._panel.sample import Sample
+from didmatch._panel.weights import choose_weights
 from didmatch._terms.matrix import Column, expand
-from didmatch._types import Array, Floats, Mask
+from didmatch._types import Array, Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,11 @@ class Observed:
     cluster: str | None
     clusters: Codes | None
     nobs: int
+    steps: Ints
+    """Each period's place on the data's regular grid. Neighbours in time differ by one."""
+    calendar: str
+    """How the periods in use were read: "monthly, 2003-07 to 2004-06"."""
+    event_unit: str
 
     @classmethod
     def read(
@@ -43,6 +50,7 @@ class Observed:
         terms: Terms | None = None,
         *,
         weights: str | None = None,
+        weights_at: str | None = None,
         cluster: str | Sequence[str] | None = None,
         periods: Any = None,
     ) -> Observed:
@@ -52,6 +60,10 @@ class Observed:
         outcome = sample.numbers(sample.columns.outcome)
         variables = {factor.key: sample.variables(factor) for factor in terms.factors}
         weighting, clustering = sample.weights(weights), sample.clusters(cluster)
+        if weights_at is not None:
+            treated = (status.values == 1) & sample.rows
+            onset = np.where(treated.any(axis=1), treated.argmax(axis=1), NEVER)
+            weighting = choose_weights(sample, weighting, weights_at, onset)
         sample.drop_flawed_rows([outcome, *(v for found in variables.values() for v in found)])
         sample.drop_flawed_rows([status, *weighting, *clustering])
         unit_weights = sample.unit_weights(weighting)
@@ -90,6 +102,9 @@ class Observed:
             clustering[0].name if clustering else None,
             sample.unit_clusters(clustering, units),
             sample.nobs,
+            grid.clock.steps[sample.periods],
+            grid.clock.describe(np.flatnonzero(sample.periods)),
+            grid.clock.unit,
         )
 
     def require_balance(self, user: str) -> None:

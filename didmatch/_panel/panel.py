@@ -13,7 +13,7 @@ import pandas as pd
 from didmatch._formula.terms import Terms
 from didmatch._input.columns import Codes, Variable
 from didmatch._terms.matrix import dense, expand
-from didmatch._types import Floats, Ints
+from didmatch._types import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,16 @@ class Panel:
     """Scaled to a mean of one."""
     clusters: Codes | None
     nobs: int
+    lost: Mapping[str, int]
+    """By reason, how many units that adopt in the periods in use were left out for their data."""
+    depleted: Mask
+    """For each cohort, whether it lost such units."""
+    steps: Floats
+    """The time from the data's first period to each period in use, in steps of the data's grid."""
+    calendar: str
+    """How the periods in use were read: "monthly, 2003-07 to 2004-06"."""
+    event_unit: str
+    """What `ticks` count, in the plural: "months"."""
 
     @property
     def never(self) -> int:

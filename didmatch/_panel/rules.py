@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +12,12 @@ from didmatch._errors import count, show
 from didmatch._formula.nodes import Node
 from didmatch._input.columns import Variable
 from didmatch._panel.adoption import NEVER, read_adoption
+from didmatch._panel.grid import CROSS_SECTIONS
 from didmatch._panel.panel import Panel
-from didmatch._panel.sample import Sample, each_unit, first_recorded, flaws
+from didmatch._panel.reads import Readings, Reads, fill_unread
+from didmatch._panel.recorded import each_unit, first_recorded, flaws, only_where, usable
+from didmatch._panel.sample import Sample
+from didmatch._panel.weights import choose_weights
 from didmatch._types import ALL, Ints, Mask
 
 
@@ -27,30 +31,49 @@ def read_panel(
     periods: Any = None,
     anticipation: int = 0,
     balanced: bool = True,
+    reads: Reads | Mapping[str, Reads] = "every",
+    control: str = "notyet",
 ) -> Panel:
-    """Apply the rules of a staggered design, and check that a comparison is left at the end."""
+    """Apply the rules of a staggered design, and check that a comparison is left at the end.
+
+    `reads` says when the covariates are read: for all, or by the key of each factor. With
+    `control="never"`, a cohort's covariates are not read for the sake of earlier cohorts.
+    """
     grid, clock = sample.grid, sample.grid.clock
+    _refuse_cross_sections(sample)
     adoption, treatment = read_adoption(sample, anticipation, balanced)
     sample.keep_periods(periods)
     outcome = sample.numbers(sample.columns.outcome)
     variables = {factor.key: sample.variables(factor) for factor in factors}
     weighting, clustering = sample.weights(weights), sample.clusters(cluster)
-    others = [
-        *treatment,
-        *(v for found in variables.values() for v in found),
-        *weighting,
-        *clustering,
-    ]
+    when = {k: reads.get(k, "every") if isinstance(reads, Mapping) else reads for k in variables}
+    covariates = [(v, when[key]) for key, found in variables.items() for v in found]
+    covariates = [(v, read) for v, read in covariates if read != "recorded"]
 
-    _drop_empty_periods(sample, [outcome, *others] if balanced else [outcome])
-    adoption = _settle_adoption(sample, adoption, anticipation)
+    _drop_empty_periods(sample, outcome)
     if balanced:
-        _drop_incomplete_units(sample, [outcome, *others])
+        for variable in [*treatment, *([] if weights_at else weighting), *clustering]:
+            _drop_empty_periods(sample, variable)
+        _drop_unreadable_periods(Readings(sample, adoption, anticipation, control), covariates)
+    adoption = _settle_adoption(sample, adoption, anticipation)
+    onset = np.where(adoption > np.flatnonzero(sample.periods).max(initial=0), NEVER, adoption)
+    weighting = choose_weights(sample, weighting, weights_at, onset - anticipation)
+    _warn_of_late_baselines(sample, adoption - anticipation)
+    if balanced:
+        needed: list[tuple[Variable, Reads]] = [(v, "every") for v in [outcome, *treatment]]
+        needed += covariates
+        needed += [(v, "every") for v in [*weighting, *clustering]]
+        _drop_incomplete_units(Readings(sample, adoption, anticipation, control), needed)
     else:
-        variables = {k: [_fix(sample, v) for v in found] for k, found in variables.items()}
-        weighting, clustering = (
-            [_fix(sample, v, True) for v in vs] for vs in (weighting, clustering)
-        )
+        weighting = [_fix(sample, v, strict=True) for v in weighting]
+        clustering = [_fix(sample, v, strict=True) for v in clustering]
+    for key, found in variables.items():
+        if when[key] == "recorded":
+            variables[key] = [_as_recorded(sample, v) for v in found]
+        elif not balanced:
+            variables[key] = [_fix(sample, v) for v in found]
+        else:
+            variables[key] = [fill_unread(v, sample.rows) for v in found]
     unit_weights = sample.unit_weights(weighting)
     _check_comparison(sample, adoption)
 
@@ -72,6 +95,7 @@ def read_panel(
         sample.drop_flawed_rows([outcome, *treatment])
         y[~sample.rows[order][:, sample.periods]] = np.nan
     unit_weights = unit_weights[order]
+    lost = _lost_adopters(sample, adoption, anticipation)
     return Panel(
         unit=grid.unit,
         time=clock.name,
@@ -91,15 +115,50 @@ def read_panel(
         weights=unit_weights / unit_weights.mean(),
         clusters=clusters,
         nobs=sample.nobs,
+        lost={reason: len(own) for reason, own in lost.items()},
+        depleted=np.isin(estimated, np.concatenate([estimated[:0], *lost.values()])),
+        steps=clock.elapsed[kept],
+        calendar=clock.describe(kept),
+        event_unit=clock.unit,
     )
 
 
-def _drop_empty_periods(sample: Sample, variables: Sequence[Variable]) -> None:
+def _refuse_cross_sections(sample: Sample) -> None:
+    units, periods = sample.grid.shape
+    if periods > 1 and 1 < sample.nobs <= units and each_unit(sample.rows).max() == 1:
+        raise sample.ledger.error(
+            f"There is no usable comparison: no {sample.grid.unit!r} is seen in more than one "
+            f"period. {CROSS_SECTIONS}"
+        )
+
+
+def _drop_empty_periods(sample: Sample, variable: Variable, read: Mask | None = None) -> None:
     """A period that no unit has, as the first is after a lag, goes before it takes all units."""
-    for variable in variables:
-        for reason, where in flaws(variable) if variable.values.ndim == 2 else ():
-            empty = sample.periods & ~(sample.rows & ~where).any(axis=0)
-            sample.drop_periods(empty, f"{reason} for every unit", warn="")
+    for reason, where in flaws(variable) if variable.values.ndim == 2 else ():
+        empty = sample.periods & ~(sample.rows & ~where).any(axis=0)
+        if read is not None:
+            empty &= read.any(axis=0)
+        sample.drop_periods(empty, f"{reason} for every unit", warn="")
+
+
+def _drop_unreadable_periods(
+    readings: Readings, covariates: Sequence[tuple[Variable, Reads]]
+) -> None:
+    """Once a base period goes, the one before it is read, and that may be empty too."""
+    sample, left = readings.sample, None
+    flawed = [(v, reads) for v, reads in covariates if v.values.ndim == 2 and any(flaws(v))]
+    while left != (left := sample.periods.sum()):
+        for variable, reads in flawed:
+            _drop_empty_periods(sample, variable, readings.slots(reads))
+
+
+def _warn_of_late_baselines(sample: Sample, onset: Ints) -> None:
+    for name, period in sample.held.items():
+        if late := np.count_nonzero(sample.units & (period >= onset)):
+            sample.ledger.warn(
+                f"{name!r} is first recorded after treatment began for {count(late, 'unit')}. "
+                "Use it only if the treatment cannot have changed it."
+            )
 
 
 def _settle_adoption(sample: Sample, adoption: Ints, anticipation: int) -> Ints:
@@ -130,14 +189,19 @@ def _settle_adoption(sample: Sample, adoption: Ints, anticipation: int) -> Ints:
     return np.where(adoption == last, NEVER, adoption)
 
 
-def _drop_incomplete_units(sample: Sample, variables: Sequence[Variable]) -> None:
-    lost = 0
+def _drop_incomplete_units(readings: Readings, needed: Sequence[tuple[Variable, Reads]]) -> None:
+    sample, lost = readings.sample, 0
     if sample.nobs < sample.units.sum() * sample.periods.sum():
         absent = each_unit(sample.rows) < sample.periods.sum()
         lost += sample.drop_units(absent, "not observed in every period")
-    for variable in variables:
+        if lost and not sample.units.any():
+            raise sample.ledger.error(
+                "There is no usable comparison: no unit is observed in every period. chain() uses "
+                f"unbalanced panels. {CROSS_SECTIONS}"
+            )
+    for variable, reads in needed:
         for reason, where in flaws(variable):
-            units = each_unit(where & sample.rows) > 0 if where.ndim == 2 else where
+            units = each_unit(where & readings.slots(reads)) > 0 if where.ndim == 2 else where
             lost += sample.drop_units(units, reason)
     if lost:
         sample.ledger.warn(
@@ -146,14 +210,22 @@ def _drop_incomplete_units(sample: Sample, variables: Sequence[Variable]) -> Non
         )
 
 
+def _as_recorded(sample: Sample, variable: Variable) -> Variable:
+    """A covariate with its holes, or one value for each unit if it never changes."""
+    if variable.values.ndim == 2:
+        recorded = sample.rows & usable(variable)
+        if first_recorded(variable.values, recorded)[1].any():
+            sample.drop_units(each_unit(recorded) == 0, f"missing {variable.name}", warn="")
+            return only_where(variable, recorded)
+    return _fix(sample, variable)
+
+
 def _fix(sample: Sample, variable: Variable, strict: bool = False) -> Variable:
     """In an unbalanced panel a covariate is the unit's first recorded value."""
     if variable.values.ndim == 2:
-        recorded = sample.rows.copy()
-        for _, where in flaws(variable):
-            recorded &= ~where
+        recorded = sample.rows & usable(variable)
         first, differs = first_recorded(variable.values, recorded)
-        if differs.any() and strict:
+        if differs.any() and strict:  # the caller's error will name the unit
             return replace(variable, values=np.where(recorded, variable.values, first[:, None]))
         if differs.any():
             sample.ledger.warn(
@@ -180,6 +252,17 @@ def _check_comparison(sample: Sample, adoption: Ints) -> None:
     else:
         return
     raise sample.ledger.error(f"There is no usable comparison: {cause}")
+
+
+def _lost_adopters(sample: Sample, adoption: Ints, anticipation: int) -> dict[str, Ints]:
+    """By reason, the adoption periods of units whose effects the estimate should have averaged."""
+    kept, lost = np.flatnonzero(sample.periods), {}
+    for reason, units in sample.lost.items():
+        dates = adoption[units]
+        dates = dates[(dates - anticipation > kept[0]) & (dates <= kept[-1])]
+        if len(dates) and reason != "zero weight":
+            lost[reason] = dates
+    return lost
 
 
 def _select(variable: Variable, order: Ints, periods: Mask) -> Variable:

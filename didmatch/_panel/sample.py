@@ -1,6 +1,6 @@
-"""A panel on its way to an estimator: columns as units x periods, and which cells are still in."""
+"""A panel on its way to an estimator: columns as units x periods, and which slots are still in."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,42 +8,23 @@ import numpy as np
 import pandas as pd
 
 from didmatch._errors import DidmatchError, listing, show
-from didmatch._formula.nodes import Node
+from didmatch._formula.nodes import Node, is_call
 from didmatch._formula.spec import PanelColumns
 from didmatch._input.columns import Codes, Variable
+from didmatch._panel.recorded import each_unit, first_recorded, flaws, usable
 from didmatch._panel.scope import PanelScope
+from didmatch._terms.functions import LAGS
 from didmatch._types import Array, Floats, Ints, Mask
 
+__all__ = ["Sample", "check_weights", "each_unit", "flaws"]
 
-def flaws(variable: Variable) -> Iterator[tuple[str, Mask]]:
-    """Each reason for which some of a variable's values cannot be used, and where."""
-    values = variable.values
-    if variable.levels is None and not np.isfinite(values).all():
-        found = {"missing": np.isnan(values), "infinite": np.isinf(values)}
-    elif variable.levels is not None and values.min() < 0:
-        found = {"missing": values == -1, "infinite": values == -2}
-    else:
-        return
-    yield from ((f"{kind} {variable.name}", where) for kind, where in found.items() if where.any())
+_NONE = np.zeros(0, dtype=np.intp)
 
 
 def check_weights(weights: Floats, name: str) -> None:
     """Refuse negative weights."""
     if (negative := weights[(weights < 0) & np.isfinite(weights)]).size:
         raise DidmatchError(f"Weights cannot be negative, but {name!r} holds {show(negative[0])}.")
-
-
-def each_unit(cells: Mask) -> Ints:
-    """How many of each unit's cells are true."""
-    return np.einsum("it->i", cells.view(np.int8), dtype=np.int32)
-
-
-def first_recorded(values: Array, recorded: Mask) -> tuple[Array, Mask]:
-    """Each unit's first recorded value, and where it has another that differs."""
-    first = values[:, 0] if recorded[:, 0].all() else None
-    if first is None:
-        first = values[np.arange(len(values)), recorded.argmax(axis=1)]
-    return first.copy(), recorded & (values != first[:, None])
 
 
 class Sample:
@@ -55,6 +36,10 @@ class Sample:
         self.rows = self.grid.present.copy()
         self.units = np.ones(self.grid.shape[0], dtype=bool)
         self.periods = np.ones(self.grid.shape[1], dtype=bool)
+        self.lost: dict[str, Ints] = {}
+        """The units left out for each reason."""
+        self.held: dict[str, Ints] = {}
+        """For each variable that is held fixed from a baseline, when each unit's was recorded."""
         reason = f"missing {columns.unit.name} or {columns.time.name}"
         self.ledger.drop_rows(scope.source.nrows - self.nobs, reason)
 
@@ -68,6 +53,7 @@ class Sample:
         if which.any():
             labels = self.grid.units[which].tolist()
             self.ledger.drop("unit", labels, reason, self.rows[which].sum(), warn)
+            self.lost[reason] = np.append(self.lost.get(reason, _NONE), np.flatnonzero(which))
             self.rows[which], self.units[which] = False, False
         return int(which.sum())
 
@@ -106,7 +92,7 @@ class Sample:
         return Variable(node.label, self.grid.pivot(self.scope.number_batches(node), np.nan))
 
     def variables(self, node: Node) -> list[Variable]:
-        """A factor's variables. One that is complete and fixed within units has one value each."""
+        """A factor's variables. One that is fixed within units has one value for each."""
         if self.scope.is_plain_number(node):
             self.scope.note_value_labels(node)
             found = [self.numbers(node)]
@@ -115,11 +101,38 @@ class Sample:
                 replace(v, values=self.grid.pivot([v.values], np.nan if v.levels is None else -1))
                 for v in self.scope.variables(node)
             ]
-        return [self._per_unit_if_fixed(variable) for variable in found]
+        is_lagged = any(is_call(part, *LAGS) for part in node.walk())
+        return [self._per_unit_if_fixed(variable, baseline=not is_lagged) for variable in found]
 
-    def _per_unit_if_fixed(self, variable: Variable) -> Variable:
+    def _per_unit_if_fixed(self, variable: Variable, baseline: bool = True) -> Variable:
         first, differs = first_recorded(variable.values, self.grid.present)
-        return variable if differs.any() else replace(variable, values=first)
+        if not differs.any():
+            return replace(variable, values=first)
+        return self._from_baseline(variable) if baseline else variable
+
+    def _from_baseline(self, variable: Variable) -> Variable:
+        """Hold fixed what was recorded by design only once, or in some periods and never changed.
+
+        Scattered holes are not filled: they stay missing values.
+        """
+        recorded = usable(variable)
+        if recorded.all() or not recorded.any():
+            return variable
+        in_period = recorded.any(axis=0)
+        is_once = each_unit(recorded).max() == 1 and each_unit(self.grid.present).max() > 1
+        if in_period.all() and not is_once:
+            return variable
+        first, differs = first_recorded(variable.values, recorded)
+        if differs.any() or np.isinf(variable.values).any():
+            return variable
+        clock = self.grid.clock
+        when = f"only in {clock.name} {listing(clock.labels[in_period], 3)}"
+        self.ledger.note(
+            f"{variable.name!r} is recorded {'once for each unit' if in_period.all() else when}, "
+            "and is taken to be constant over time."
+        )
+        self.held[variable.name] = recorded.argmax(axis=1)
+        return replace(variable, values=first)
 
     def weights(self, option: str | None) -> list[Variable]:
         """The `weights=` column, if any."""
@@ -162,7 +175,8 @@ class Sample:
         """One weight for each unit. Units that weigh nothing are left out."""
         if not weights:
             return np.ones(len(self.units))
-        values = self.unit_value(weights[0], "Use one weight per unit, such as its first.")
+        remedy = 'Choose its weight with weights_at="base", "first" or "mean".'
+        values = self.unit_value(weights[0], remedy)
         self.drop_units(values == 0, "zero weight")
         return values
 

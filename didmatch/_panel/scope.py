@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from didmatch._formula.nodes import Name, Node
+from didmatch._input.columns import Codes
 from didmatch._panel.clock import Clock, read_clock
 from didmatch._panel.grid import Grid
 from didmatch._terms.scope import Scope
@@ -25,10 +26,14 @@ class PanelScope(Scope):
     def shift(self, user: Node, values: Array, lag: int, fill: Any) -> Array:
         return self.grid(user).shift(values, lag, fill)
 
-    def clock(self, node: Name) -> tuple[Clock, Ints]:
-        """A column as ordered periods, and each row's position among them."""
+    def clock(self, node: Name, column: Codes | None = None) -> tuple[Clock, Ints]:
+        """A column as ordered periods, and each row's position among them.
+
+        A caller that has the column's codes already, for all rows or some, may pass them.
+        """
+        column = self.codes(node) if column is None else column
         dtype = next(self.source.batches(self.name(node))).dtype
-        return read_clock(self.codes(node), node.name, getattr(dtype, "ordered", False))
+        return read_clock(column, node.name, getattr(dtype, "ordered", False))
 
     @property
     def looks_swapped(self) -> bool:
