@@ -40,10 +40,10 @@ def match_design(request: Request) -> Match | None:
     return None if design is None else read_options(design, Match)
 
 
-def cells(label: str, *values: Any) -> Row:
+def table_row(label: str, *values: Any) -> Row:
     """A row of a table, each number with the digits that suit it."""
 
-    def cell(value: Any) -> str:
+    def entry(value: Any) -> str:
         if isinstance(value, bool):
             return "yes" if value else "no"
         if isinstance(value, numbers.Integral):
@@ -52,7 +52,7 @@ def cells(label: str, *values: Any) -> Row:
             return Number(number(value, 3 if abs(value) < 1e-9 else decimals(abs(value))))
         return show(value)
 
-    return [label, *map(cell, values)]
+    return [label, *map(entry, values)]
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from didmatch._backend import Options, Request
-from didmatch._diagnostics.base import Diagnostic, Page, cells, match_design, open_diagnostic
+from didmatch._diagnostics.base import Diagnostic, Page, match_design, open_diagnostic, table_row
 from didmatch._errors import panel_size
 from didmatch._estimators.match import pooled_weights
 from didmatch._estimators.match.design import Match
@@ -81,11 +81,11 @@ def decompose(formula: str, data: Any, *, weights: str | None = None) -> Diagnos
             f"matched; a further {estimates['borrowed']:.1%} on controls matched to another cohort"
         )
     rows = [
-        cells(k, int((table.kind == k).sum()), weight[k], totals[k] / weight[k])
+        table_row(k, int((table.kind == k).sum()), weight[k], totals[k] / weight[k])
         for k in KINDS
         if weight[k]
     ]
-    rows.append(cells("all", len(table), 1.0, estimates["estimate"]))
+    rows.append(table_row("all", len(table), 1.0, estimates["estimate"]))
     page = Page(
         f"Comparisons inside {'pooled matched ' * (design is not None)}two-way fixed effects",
         {

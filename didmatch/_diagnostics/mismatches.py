@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from didmatch._diagnostics.base import Diagnostic, Page, cells, open_diagnostic
+from didmatch._diagnostics.base import Diagnostic, Page, open_diagnostic, table_row
 from didmatch._errors import panel_size
 from didmatch._panel.observed import Observed
 from didmatch._report import plots
@@ -63,15 +63,15 @@ def mismatches(formula: str, data: Any) -> Diagnostic:
     within = y - y.mean(axis=0) - y.mean(axis=1, keepdims=True) + y.mean()
     matched = 2 * within[panel.treated].sum() / others
     estimates = {"estimate": float(matched / k), "K": k, **shares}
-    body = [cells(f"Mismatches: {name.lower()}", shares[key]) for key, name in _SETS.items()]
-    body += [cells("Mean matched difference", float(matched)), cells("Attenuation K", k)]
+    body = [table_row(f"Mismatches: {name.lower()}", shares[key]) for key, name in _SETS.items()]
+    body += [table_row("Mean matched difference", float(matched)), table_row("Attenuation K", k)]
     page = Page(
         "Two-way fixed effects as a matching estimator, Imai and Kim (2021)",
         {
             "Formula": request.formula.text,
             "Sample": panel_size(n, periods),
         },
-        [[["", "Value"], *body, cells("Estimate = difference / K", estimates["estimate"])]],
+        [[["", "Value"], *body, table_row("Estimate = difference / K", estimates["estimate"])]],
         {"Reading": "a mismatch compares two rows of the same treatment status; wfe() avoids them"},
     )
     table = pd.DataFrame({"term": list(estimates), "estimate": list(estimates.values())})

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._diagnostics.base import Diagnostic, Page, cells, open_diagnostic
+from didmatch._diagnostics.base import Diagnostic, Page, open_diagnostic, table_row
 from didmatch._errors import count, panel_size, show
 from didmatch._panel.adoption import read_status
 from didmatch._report.diagnostic_plots import cell_map
@@ -45,11 +45,11 @@ def panelview(formula: str, data: Any) -> Diagnostic:
     common = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_PATTERNS])
     shown = slice(None, None, 1 + (periods - 1) // _MOST_PERIODS)
     body = [
-        cells("|" + "".join(_SYMBOLS[state[order[starts[at]], shown]]) + "|", sizes[at])
+        table_row("|" + "".join(_SYMBOLS[state[order[starts[at]], shown]]) + "|", sizes[at])
         for at in common
     ]
     if rest := n - sizes[common].sum():
-        body.append(cells(count(len(sizes) - len(common), "other pattern"), rest))
+        body.append(table_row(count(len(sizes) - len(common), "other pattern"), rest))
 
     names = ["treated", "untreated", "missing_outcome", "absent"]
     table = pd.DataFrame(

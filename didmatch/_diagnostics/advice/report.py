@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from didmatch._diagnostics.base import Page, cells
+from didmatch._diagnostics.base import Page, table_row
 from didmatch._errors import count, show
 from didmatch._report import plots
 
@@ -62,18 +62,18 @@ def page(
     tables = [
         [
             ["", *map(columns.__getitem__, shown)],
-            *(cells(_NAMES[t], *row) for t, *row in shown.itertuples()),
+            *(table_row(_NAMES[t], *row) for t, *row in shown.itertuples()),
         ]
     ]
     more = ["slope_ratio", "reduction_y", "match_outcomes"]
     if len(cohorts) > 1:
         rows = cohorts[["cohort", "treated", "reliability", *more]].itertuples(index=False)
         header = ["Cohort", "Treated", "Reliability", "Slope ratio", "Further removed", "Match"]
-        tables.append([header, *(cells(show(cohort), *row) for cohort, *row in rows)])
+        tables.append([header, *(table_row(show(cohort), *row) for cohort, *row in rows)])
     if sensitivity is not None:
         rows = sensitivity[["reliability", *more]].iloc[1::2].itertuples(index=False)
         header = ["If reliability is", "Slope ratio", "Further removed", "Match"]
-        tables.append([header, *(cells(f"{assumed:g}", *row) for assumed, *row in rows)])
+        tables.append([header, *(table_row(f"{assumed:g}", *row) for assumed, *row in rows)])
     last = "The slope is the same in the last two periods before adoption."
     remarks = {
         "Covariates": _on_covariates(setting, estimates),
