@@ -14,7 +14,7 @@ from didmatch._inference.estimates import Estimates
 from didmatch._inference.sensitivity import Robust, Smoothness
 from didmatch._inference.sensitivity.study import read_study
 from didmatch._input.ledger import Ledger
-from didmatch._report import plots
+from didmatch._report import canvas
 from didmatch._report.numbers import Number, decimals, number
 from didmatch._report.reported import Reported
 from didmatch._report.summary import summary, text_table
@@ -184,14 +184,14 @@ class Sensitivity(Reported):
         >>> result.sensitivity("relative").plot().get_ylabel()
         'Effect on y'
         """
-        robust, ax = self._robust, plots.axes(ax)
+        robust, ax = self._robust, canvas.axes(ax)
         shown = self._frame.drop_duplicates("bound").sort_values("bound")
         bounds = shown.bound.to_numpy()
         span = bounds[-1] - bounds[0] or bounds[-1] or 1.0
         beside = bounds[0] - span / 4
-        ax.axhline(0, color="0.55", linewidth=0.8, zorder=1)
-        _bars(ax, [beside], *robust.conventional, plots.COLOURS[1], "Parallel trends")
-        ax.plot(beside, robust.study.estimate * robust.study.scale, "o", color=plots.COLOURS[1])
+        ax.axhline(0, **canvas.GUIDE)
+        _bars(ax, [beside], *robust.conventional, canvas.COLOURS[1], "Parallel trends")
+        ax.plot(beside, robust.study.estimate * robust.study.scale, "o", color=canvas.COLOURS[1])
         _bars(ax, bounds, shown.conf_low, shown.conf_high, "k", f"{self._level} interval")
         if self.breakdown > 0 and bounds[0] <= self.breakdown <= bounds[-1]:
             name = f"Breakdown, {_short(self.breakdown)}"
@@ -200,11 +200,11 @@ class Sensitivity(Reported):
         for bound in bounds[1:]:
             if bound - ticks[-1] >= span / _MOST_TICKS:
                 ticks.append(bound)
-        ax.set_xticks(ticks, [_short(tick) for tick in ticks])
+        canvas.mark_ticks(ax, ticks, [_short(tick) for tick in ticks])
         ax.set_xlim(beside - span / 10, bounds[-1] + span / 10)
-        ax.set_xlabel(_AXES[robust.kind] + "\nSome of the treated are left out" * bool(self._lost))
-        ax.set_ylabel(f"Effect on {plots.plain(self._outcome)}")
-        plots.legend(ax)
+        partial = " (some of the treated are left out)" * bool(self._lost)
+        canvas.label(ax, _AXES[robust.kind], f"Effect on {self._outcome}{partial}")
+        canvas.legend(ax)
         return ax
 
     @property

@@ -17,7 +17,7 @@ from didmatch._types import Floats, Ints, Mask
 
 _ROUNDING = 1e-12  # eigenvalues of a correlation matrix below this share of the largest are zero
 _EVEN = 1e-2  # steps that differ by less than this share are equal: 2004.083, 2004.167, 2004.25
-_WINDOW = 'Choose a stretch without {} through aggregate("event", window=(first, last)).'
+_WINDOW = 'a stretch without {} through aggregate("event", window=(first, last)).'
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,8 @@ def read_study(rows: Estimates, target: Any) -> Study:
     if len(references) > 1:
         raise DidmatchError(
             f"sensitivity() needs one reference period, but this event study has "
-            f"{len(references)}: {listing(references)}. Fit it with one. "
-            + _WINDOW.format("the others").replace("Choose", "Or choose")
+            f"{len(references)}: {listing(references)}. Fit it with one, or choose "
+            + _WINDOW.format("the others")
         )
     reference, at = references[0], reference_places[near][0]
     before = int((places < at).sum())
@@ -134,7 +134,7 @@ def _check_rows(rows: Estimates) -> None:
         if found is not None and found.any():
             raise DidmatchError(
                 "sensitivity() needs an estimate and an error for each single period, but the row "
-                f"at {listing(rows.index[found])} {fault}. {_WINDOW.format('it')}"
+                f"at {listing(rows.index[found])} {fault}. Choose {_WINDOW.format('it')}"
             )
 
 
@@ -145,7 +145,7 @@ def _check_spacing(places: Floats, labels: Sequence[Any]) -> None:
         raise DidmatchError(
             "sensitivity() needs equally spaced periods, but there is a gap between "
             f"{show(labels[gap])} and {show(labels[gap + 1])}, wider than the step from "
-            f"{show(labels[usual])} to {show(labels[usual + 1])}. {_WINDOW.format('a gap')}"
+            f"{show(labels[usual])} to {show(labels[usual + 1])}. Choose {_WINDOW.format('a gap')}"
         )
 
 
