@@ -1,81 +1,81 @@
 """Removing fixed effects, and slopes that vary by group, without building their dummies.
 
 The largest effect is eliminated exactly. What is left of the normal equations, its Schur
-complement, involves only cross-tabulations: it is solved directly when small, and by conjugate
-gradients when not.
+complement, involves only cross-tabulations.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy
 
-from didmatch._errors import DidmatchError
+from didmatch._numerics.absorb_basis import (
+    Basis,
+    Component,
+    FixedEffect,
+    anchors,
+    reciprocal,
+    weigh,
+)
+from didmatch._numerics.absorb_solver import Schur
 from didmatch._numerics.groups import blocks
 from didmatch._types import ALL, Floats, Ints, Rows
 
-MAX_ITERATIONS = 10_000
+__all__ = ["Absorber", "Component", "FixedEffect"]
+
 DIRECT_UP_TO = 400  # levels, not counting the largest effect
-_TOLERANCE = 1e-12
-
-
-@dataclass(frozen=True)
-class FixedEffect:
-    """An intercept for each group, a slope on each of some variables, or both."""
-
-    codes: Ints
-    size: int
-    slopes: Sequence[Floats] = ()
-    intercept: bool = True
-
-
-@dataclass(frozen=True)
-class Component:
-    """One coefficient per group, on `values` or on a constant."""
-
-    codes: Ints
-    values: Floats | None
-    norms: Floats
-
-    def sums(self, weighted: Floats) -> Floats:
-        product = weighted if self.values is None else weighted * self.values
-        return np.bincount(self.codes, product, len(self.norms))
-
-    def fitted(self, coefficients: Floats, rows: Rows = ALL) -> Floats:
-        spread = coefficients.take(self.codes[rows], mode="clip")
-        return spread if self.values is None else spread * self.values[rows]
 
 
 class Absorber:
-    """The weighted projection on a set of fixed effects."""
+    """The weighted projection on a set of fixed effects. Rows of zero weight are not fitted."""
 
     def __init__(self, effects: Sequence[FixedEffect], weights: Floats | None) -> None:
-        self.weights = weights
-        first, *others = sorted(effects, key=lambda effect: -effect.size)
-        self.lead = self._orthogonal(first)
-        self.rest = [part for effect in others for part in self._orthogonal(effect)]
-        self.inverse = _reciprocal(np.concatenate([part.norms for part in self.lead]))
+        self.effects, self.weights = effects, weights
+        self._anchors = anchors(effects)
+        spanning = dict(enumerate([*effects, *(anchor.effect for anchor in self._anchors)]))
+        for anchor in self._anchors:
+            if anchor.replaces_guest:
+                del spanning[anchor.guest]
+        order = sorted(spanning, key=lambda at: (-spanning[at].size, -spanning[at].width))
+        self._bases = {at: Basis(spanning[at], weights) for at in order}
+        first, *others = self._bases.values()
+        self.lead = first.parts
+        self.rest = [part for basis in others for part in basis.parts]
+        self.inverse = reciprocal(np.concatenate([part.norms for part in self.lead]))
         if not self.rest:
             return
-        self.scale = np.sqrt(_reciprocal(np.concatenate([part.norms for part in self.rest])))
-        dense = len(self.scale) <= DIRECT_UP_TO
-        dense &= len(self.inverse) * len(self.scale) <= max(2 * len(first.codes), 100_000)
+        scale = np.sqrt(reciprocal(np.concatenate([part.norms for part in self.rest])))
+        direct, rows = len(scale) <= DIRECT_UP_TO, len(effects[0].codes)
+        dense = direct and len(self.inverse) * len(scale) <= max(2 * rows, 100_000)
         self.cross = self.table(self.lead, self.rest, dense)
-        self.within = self.table(self.rest, self.rest, dense)
-        self.solver = self._pseudo_inverse() if len(self.scale) <= DIRECT_UP_TO else None
+        within = self.table(self.rest, self.rest, dense)
+        self._schur = Schur(within, self.cross, self.inverse, scale, direct)
 
     def coefficients(self, column: Floats) -> list[Floats]:
         """The fixed effects of a column, one array for each component."""
-        weighted = self._weigh(column)
+        weighted = weigh(column, self.weights)
         lead = np.concatenate([part.sums(weighted) for part in self.lead]) * self.inverse
+        rest = np.zeros(0)
         if self.rest:
             sums = np.concatenate([part.sums(weighted) for part in self.rest])
             rest = self.solve(sums - self.cross.T @ lead, float(np.sqrt(weighted @ column)))
-            lead = np.concatenate([lead - self.inverse * (self.cross @ rest), rest])
         ends = np.cumsum([len(part.norms) for part in self.lead + self.rest])
-        return np.split(lead, ends[:-1])
+        return np.split(self.join(lead, rest), ends[:-1])
+
+    def solve(self, sums: Floats, norm: float | Floats) -> Floats:
+        """The smaller effects, from their sums net of the largest. `norm` is the column's.
+
+        For many columns at once, `sums` is levels x columns and `norm` has one entry for each.
+        """
+        found = self._schur.solve(sums.reshape(len(sums), -1), np.atleast_1d(norm))
+        return found.reshape(sums.shape)
+
+    def join(self, lead: Floats, rest: Floats) -> Floats:
+        """All coefficients end to end, from the largest effect fitted alone and the others."""
+        if not self.rest:
+            return lead
+        return np.concatenate([lead - self.inverse * (self.cross @ rest), rest])
 
     def remove(self, column: Floats, coefficients: Sequence[Floats], rows: Rows = ALL) -> Floats:
         """Some rows of a column, less their fixed effects."""
@@ -84,33 +84,53 @@ class Absorber:
             column = np.subtract(column, fitted, out=fitted)
         return column
 
-    def sweep(self, column: Floats) -> Floats:
+    def sweep(self, column: Floats, coefficients: Sequence[Floats] | None = None) -> Floats:
         """Remove the fixed effects from a whole column, in place."""
-        coefficients = self.coefficients(column)
+        coefficients = self.coefficients(column) if coefficients is None else coefficients
         for rows in blocks(len(column)):
             column[rows] = self.remove(column[rows], coefficients, rows)
         return column
 
+    def redundancies(self, count: int) -> Floats:
+        """Coefficients x `count`: random changes, of a size near 1, that move no fitted value.
+
+        The data identify a combination of the effects only if these leave it unchanged.
+        """
+        rng = np.random.default_rng(0)
+        parts = self.lead + self.rest
+        units = [unit for basis in self._bases.values() for unit in basis.units]
+        draws = []
+        for at, (part, unit) in enumerate(zip(parts, units, strict=True)):
+            free = np.flatnonzero((part.norms == 0) | (at >= len(self.lead)))
+            draws.append(np.zeros((count, len(part.norms))))
+            draws[-1][:, free] = rng.standard_normal((count, len(free))) / unit
+        lead = np.hstack(draws[: len(self.lead)])
+        if not self.rest:
+            return lead.T
+        rest = self._schur.null(np.hstack(draws[len(self.lead) :]).T)
+        return np.array(list(map(self.join, lead, rest.T))).T
+
+    def by_effect(self, coefficients: Floats) -> list[Floats]:
+        """From coefficients x solutions to one array for each effect, in the order given.
+
+        Each is (the intercept, then the slopes from their `origins`) x groups x solutions.
+        """
+        count, start = coefficients.shape[1], 0
+        plain = {}
+        for at, basis in self._bases.items():
+            shape = (len(basis.parts), len(basis.parts[0].norms), count)
+            stop = start + shape[0] * shape[1]
+            plain[at], start = basis.plain(coefficients[start:stop].reshape(shape)), stop
+        found = [
+            plain[at] if at in plain else np.zeros((effect.width, effect.size, count))
+            for at, effect in enumerate(self.effects)
+        ]
+        for at, anchor in enumerate(self._anchors, start=len(self.effects)):
+            anchor.hand_back(plain[at], found)
+        return found
+
     def component(self, codes: Ints, size: int, values: Floats | None) -> Component:
-        squares = self.weights if values is None else self._weigh(values**2)
-        return Component(codes, values, np.bincount(codes, squares, size).astype(np.float64))
-
-    def _weigh(self, values: Floats) -> Floats:
-        return values if self.weights is None else values * self.weights
-
-    def _orthogonal(self, effect: FixedEffect) -> list[Component]:
-        """The effect's components, made orthogonal within each group."""
-        parts = [self.component(effect.codes, effect.size, None)] if effect.intercept else []
-        for values in effect.slopes:
-            before = np.bincount(effect.codes, self._weigh(values**2), effect.size)
-            for part in parts * 2:  # twice, for accuracy with slopes on large numbers
-                values = values - part.fitted(
-                    part.sums(self._weigh(values)) * _reciprocal(part.norms)
-                )
-            norms = np.bincount(effect.codes, self._weigh(values**2), effect.size)
-            varies = norms > 1e-22 * before
-            parts.append(Component(effect.codes, values * varies[effect.codes], norms * varies))
-        return parts
+        return Component.of(codes, size, values, self.weights)
 
     def table(self, down: list[Component], across: list[Component], dense: bool) -> Any:
         """The weighted cross-tabulation of two lists of components."""
@@ -140,35 +160,3 @@ class Absorber:
         return scipy.sparse.csr_array(
             (product, (a.codes.astype(np.int32), b.codes.astype(np.int32))), shape
         )
-
-    def _pseudo_inverse(self) -> Floats:
-        schur = self.within - self.cross.T @ (self.cross * self.inverse[:, None])
-        schur = schur if isinstance(schur, np.ndarray) else schur.toarray()
-        values, vectors = np.linalg.eigh(schur * np.outer(self.scale, self.scale))
-        kept = values > 1e-10
-        return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T
-
-    def solve(self, sums: Floats, norm: float) -> Floats:
-        """The smaller effects, from their sums net of the largest. `norm` is the column's."""
-        if self.solver is not None:
-            return self.scale * (self.solver @ (self.scale * sums))
-        from scipy.sparse.linalg import LinearOperator, cg
-
-        def apply(x: Floats) -> Floats:
-            x = self.scale * x
-            return self.scale * (self.within @ x - self.cross.T @ (self.inverse * (self.cross @ x)))
-
-        schur = LinearOperator((len(sums), len(sums)), apply, dtype=np.float64)
-        found, failed = cg(
-            schur, self.scale * sums, rtol=0, atol=_TOLERANCE * norm, maxiter=MAX_ITERATIONS
-        )
-        if failed:
-            raise DidmatchError(
-                f"Absorbing the fixed effects did not converge in {MAX_ITERATIONS:,} iterations. "
-                "They are barely connected: use fewer or coarser ones."
-            )
-        return self.scale * found
-
-
-def _reciprocal(values: Floats) -> Floats:
-    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
