@@ -14,6 +14,9 @@ from didmatch._errors import DidmatchError, show
 from didmatch._numerics.groups import combine, renumber
 from didmatch._types import Array, Floats, Ints, Rows
 
+FIRST_DAY = np.datetime64("0001-01-01")
+"""Stands for a date of minus infinity."""
+
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 
 
@@ -74,7 +77,7 @@ def numbers(column: pd.Series) -> Floats:
 
 
 def label_numbers(column: Codes, name: str) -> Floats:
-    """Labels that spell numbers, as floats; any other label is an error that shows its cell."""
+    """Labels that spell numbers, as floats; any other label is an error that shows its field."""
     values = parse_numbers(column.labels)
     stray = column.spread(np.isnan(values), False)
     if stray.any():
@@ -82,7 +85,7 @@ def label_numbers(column: Codes, name: str) -> Floats:
         cell = column.labels[column.codes[row]]
         raise DidmatchError(
             f"{name!r} must be numeric, but row {row + 1:,} holds {show(cell)!r} "
-            f"({type(cell).__name__}). Correct such cells, or leave them empty if they are "
+            f"({type(cell).__name__}). Correct such fields, or leave them empty if they are "
             f"missing. If {name!r} is a categorical covariate, write factor({name})."
         )
     return column.spread(values, np.nan)
@@ -120,7 +123,7 @@ def encode(column: pd.Series) -> Codes:
         codes, labels = pd.factorize(column)
     except (TypeError, NotImplementedError):
         raise DidmatchError(
-            f"{column.name!r} holds lists or other nested values. Each cell must be one number, "
+            f"{column.name!r} holds lists or other nested values. Each field must be one number, "
             "word or date."
         ) from None
     labels = _plain(labels)

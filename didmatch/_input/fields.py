@@ -1,89 +1,176 @@
-"""The text in a file's cells, as numbers, words and missing values."""
+"""The text in a file's fields, as numbers, words and missing values."""
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from didmatch._errors import DidmatchError
+from didmatch._input.disguises import CURRENCY
+from didmatch._input.ledger import Ledger
+from didmatch._types import Ints
 
-_MISSING = re.compile(r"|\.[a-z]?|\.\.|#?n/a|na|nan|null|none|<na>|nat|[-–—]", re.IGNORECASE)
-_MISSING_WORD = re.compile(r"|\.|NA|N/A|#N/A|NaN|nan|NULL|<NA>")
+MISSING_WORDS = frozenset(["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "<NA>", "\\N"])
+"""Missing in any column. Among numbers, so is all that `_MISSING` matches."""
+
+_MISSING = re.compile(r"|\.[a-z]?|\.\.|#?n/a|na|nan|null|none|<na>|nat|\\n|[-–—]", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
-        r"(?:e[+-]?\d+)?|[+-]?inf(?:inity)?",
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|[+-]?inf(?:inity)?",
         re.IGNORECASE | re.ASCII,
     )
     for mark, group in (".,", ",.")
 }
 _TRUTH = {"true": 1.0, "false": 0.0}
+_SIGN = re.compile(rf" ?(%|{CURRENCY}) ?")
+_TICKER = re.compile(r"[A-Z][A-Z\d.-]{0,5}")
+_MANY = 20
 
 
-def read_fields(columns: Mapping[str, list[str]], decimal: str | None) -> dict[str, pd.Series]:
-    """Type each column.
+@dataclass(frozen=True)
+class Text:
+    """A column as its distinct words, and each row's position among them."""
 
-    The decimal mark is read off the numbers themselves. Where they allow both marks, as in
-    1,234, `decimal` decides: "." if it is known, "" if a point is the usual reading but a comma
-    is in doubt, None if both are in doubt.
-    """
-    plain = {name: _plain(cells, decimal == ".") for name, cells in columns.items()}
-    coded = {name: _distinct(columns[name]) for name, done in plain.items() if done is None}
-    marks = {name: _marks(words) for name, (_, words) in coded.items()}
-    shown = {found[0] for found in marks.values() if len(found) == 1}
+    codes: Ints
+    words: list[str]
+
+    def spread(self, per_word: pd.Series) -> pd.Series:
+        return pd.Series(per_word.to_numpy()[self.codes], dtype=per_word.dtype, copy=False)
+
+
+def tidy_words(words: list[str]) -> list[str]:
+    """Without stray spaces and invisible characters, and with accents stored one way."""
+    joined = "\0" + "\0".join(words) + "\0"
+    untidy = ("\0 ", " \0", "  ", "\t", "\n", "\x1a")
+    if joined.isascii() and not any(mark in joined for mark in untidy):
+        return words
+    tidy = (unicodedata.normalize("NFC", " ".join(word.split())) for word in words)
+    return [word.replace("\u2212", "-").strip("\u200b\u200e\u200f\ufeff\x1a") for word in tidy]
+
+
+def looks_numeric(word: str) -> bool:
+    """Whether this is a number under either decimal mark."""
+    return any(number.fullmatch(word) for number in _NUMBER.values())
+
+
+def marks_shown(columns: Iterable[Sequence[str]]) -> frozenset[str]:
+    """The decimal marks that some column of numbers shows beyond doubt, as 0.5 or 1,25 does."""
+    found = (_marks(_undressed(tidy_words(list(set(words))))[0]) for words in columns)
+    return frozenset(marks for marks in found if len(marks) == 1)
+
+
+def read_fields(
+    columns: Mapping[str, Text], shown: frozenset[str], delimiter: str, ledger: Ledger
+) -> dict[str, pd.Series]:
+    """Type each column. `shown` holds the decimal marks that the rest of the file shows."""
+    bare = {name: _undressed(text.words) for name, text in columns.items()}
+    marks = {name: _marks(words) for name, (words, _) in bare.items()}
+    shown = shown.union(found for found in marks.values() if len(found) == 1)
     typed = {}
-    for name, done in plain.items():
-        if done is None:
-            codes, words = coded[name]
-            mark = _choose(name, words, marks[name], shown, decimal)
-            values = _numbers(words, mark) if mark else _words(name, words)
-            done = values.take(codes).reset_index(drop=True)
-        typed[name] = done
+    for name, text in columns.items():
+        words, sign = bare[name]
+        if not marks[name]:
+            typed[name] = text.spread(_words(name, text, ledger))
+            continue
+        mark = marks[name]
+        if len(mark) > 1:
+            mark = _choose(name, words, shown, delimiter, ledger)
+        values = _numbers(words, mark)
+        if sign:
+            at = next(at for at, word in enumerate(text.words) if sign in word)
+            ledger.note(
+                f"{name!r} is read without its {sign} signs: {text.words[at]} as {values[at]:g}."
+            )
+        typed[name] = text.spread(values)
     return typed
 
 
-def _plain(cells: list[str], point: bool) -> pd.Series | None:
-    """The common case, quickly: every cell is a number as a program would write it."""
-    text = "\n".join(cells)
-    if "_" in text or re.search(r"^0\d", text, re.MULTILINE):
+def as_labels(name: str, text: Text, values: pd.Series, ledger: Ledger) -> pd.Series | None:
+    """The words of a column that was read as these numbers, if the numbers say less."""
+    numbers = np.empty(len(text.words), dtype=values.dtype)
+    numbers[text.codes] = values.to_numpy()
+    words = pd.Series(text.words, dtype=object).mask(pd.isna(numbers))
+    words = words.str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True)  # 7.0 is how a float writes 7
+    pairs = pd.DataFrame({"word": words, "number": numbers}).dropna().drop_duplicates("word")
+    pairs = pairs[~pairs.word.str.lower().isin(_TRUTH)]
+    clashes = pairs[pairs.number.duplicated(keep=False)]
+    if len(clashes):
+        one, other = clashes.word[clashes.number == clashes.number.iloc[0]].iloc[:2]
+        tell = ledger.warn if one.lstrip("0") == other.lstrip("0") else ledger.note
+        tell(
+            f"{name!r} holds both {one!r} and {other!r}, which are kept apart. If they are the "
+            "same, spell them alike."
+        )
+    elif not pairs.word.str.fullmatch(r"\d{4}\.10").any():  # October, or a tenth of a year
         return None
-    for kind in (np.int64, np.float64) if point and "." in text else (np.int64,):
-        try:
-            return pd.Series(np.array(cells, dtype=object).astype(kind))
-        except (ValueError, OverflowError):
-            continue
-    return None
+    return text.spread(words).rename(name)
 
 
-def _distinct(cells: list[str]) -> tuple[np.ndarray, list[str]]:
-    codes, words = pd.factorize(np.array(cells, dtype=object))
-    tidy = (unicodedata.normalize("NFC", " ".join(word.split())) for word in words)
-    return codes, [word.replace("\u2212", "-").strip("\u200b\ufeff\x1a") for word in tidy]
+def _undressed(words: list[str]) -> tuple[list[str], str]:
+    """Without the one percent or currency sign that the column has, and that sign.
+
+    An accountant's (5) is -5 if the sign shows that these are amounts.
+    """
+    joined = "\0".join(words)
+    signs = set() if joined.isascii() and not {"%", "$"} & set(joined) else _SIGN.findall(joined)
+    if len(set(signs)) != 1:
+        return words, ""
+    (sign,) = set(signs)
+    at_edge = re.compile(rf"^([-+(]?){re.escape(sign)} ?| ?{re.escape(sign)}(\)?)$")
+    bare = [at_edge.sub(r"\1\2", word, count=1) if sign in word else word for word in words]
+    if not all(sign in w or w == "0" or _MISSING.fullmatch(w) for w in words):
+        return words, ""  # 0.4 beside 40% could be on either scale
+    if any(_MISSING.fullmatch(new) and new != old for new, old in zip(bare, words, strict=True)):
+        return words, ""
+    return [re.sub(r"^\((.+)\)$", r"-\1", word) for word in bare], sign
 
 
 def _marks(words: list[str]) -> str:
-    """The decimal marks under which every cell is a number or missing."""
-    filled = [w for w in words if not _MISSING.fullmatch(w) and w.lower() not in _TRUTH]
-    return "".join(m for m, number in _NUMBER.items() if all(map(number.fullmatch, filled)))
+    """The decimal marks under which every field is a number or missing."""
+    return "".join(
+        mark
+        for mark, number in _NUMBER.items()
+        if all(number.fullmatch(w) or _MISSING.fullmatch(w) or w.lower() in _TRUTH for w in words)
+    )
 
 
-def _choose(name: str, words: list[str], marks: str, shown: set[str], decimal: str | None) -> str:
-    if len(marks) < 2:
-        return marks
-    doubtful = next((w for w in words if re.search(r"\d[.,]\d", w)), None)
-    if doubtful is None:
+def _choose(
+    name: str, words: list[str], shown: frozenset[str], delimiter: str, ledger: Ledger
+) -> str:
+    """The decimal mark of a column in which any mark has three digits after it, as in 1,234."""
+    doubtful = [word for word in words if re.search(r"\d[.,]\d", word)]
+    if not doubtful:
+        return "."
+    example = doubtful[0]
+    if delimiter == "," and "." in shown:
         return "."
     if len(shown) == 1:
-        return next(iter(shown))
-    if not shown and (decimal == "." or (decimal == "" and "." in doubtful)):
+        (mark,) = shown
+        if mark not in example:
+            ledger.note(
+                f"In {name!r}, the mark in {example} is read as separating thousands, since other "
+                f"columns have {mark!r} before their decimals."
+            )
+        return mark
+    if not shown and delimiter == "," and "." not in example:
+        return "."
+    if not shown and delimiter != ";" and "." in example and not _grouped(words, doubtful):
         return "."
     raise DidmatchError(
-        f"{name!r} holds {doubtful!r}, where the mark could be decimal or separate thousands. "
+        f"{name!r} holds {example!r}, where the mark could be decimal or separate thousands. "
         "Save the file without thousands separators and with commas between fields, or load it "
         "with pandas.read_csv(decimal=..., thousands=...) and pass the frame."
     )
+
+
+def _grouped(words: list[str], doubtful: list[str]) -> bool:
+    """Whether 987 stands beside 1.200, which no way of writing decimals gives."""
+    whole = any(word.lstrip("-").isdigit() and word != "0" for word in words)
+    return whole and (len(doubtful) > 2 * _MANY or any(word.endswith("0") for word in doubtful))
 
 
 def _numbers(words: list[str], mark: str) -> pd.Series:
@@ -97,14 +184,18 @@ def _numbers(words: list[str], mark: str) -> pd.Series:
     return pd.Series(values, dtype=np.float64)
 
 
-def _words(name: str, words: list[str]) -> pd.Series:
-    """Text. Among two-letter codes, NA is Namibia or North America and not a missing value."""
-    codes = all(re.fullmatch(r"[A-Z]{2}|\.?", word) for word in words)
-    kept = [None if _MISSING_WORD.fullmatch(w) and not (codes and w == "NA") else w for w in words]
-    numeric = sum(any(n.fullmatch(word) for n in _NUMBER.values()) for word in words)
-    if numeric > len(words) / 2:  # numbers with a stray word: let the error show that word
-        mark = max(_NUMBER, key=lambda m: sum(bool(_NUMBER[m].fullmatch(w)) for w in words))
-        kept = [w.replace(mark, ".") if w and _NUMBER[mark].fullmatch(w) else w for w in kept]
+def _words(name: str, text: Text, ledger: Ledger) -> pd.Series:
+    """Text, with None for what is missing."""
+    missing = MISSING_WORDS
+    if "NA" in text.words and _na_is_a_code(text):
+        missing -= {"NA"}
+        ledger.note(f"In {name!r}, NA is read as a code like the others, and not as missing.")
+    kept = [None if word in missing else word for word in text.words]
+    sample = text.words[:: max(1, len(kept) // 500)]
+    if sum(map(looks_numeric, sample)) > len(sample) / 2:  # let the error show the stray word
+        mark = max(_NUMBER, key=lambda m: sum(bool(_NUMBER[m].fullmatch(w)) for w in sample))
+        if mark != ".":
+            kept = [w.replace(mark, ".") if w and _NUMBER[mark].fullmatch(w) else w for w in kept]
     spellings: dict[str, str] = {}
     for word in filter(None, kept):
         if (other := spellings.setdefault(word.casefold(), word)) != word:
@@ -113,3 +204,15 @@ def _words(name: str, words: list[str]) -> pd.Series:
                 "alike; if not, load the file with pandas and pass the frame."
             )
     return pd.Series(kept, dtype=object)
+
+
+def _na_is_a_code(text: Text) -> bool:
+    """Among two-letter codes NA is Namibia. Among many tickers it is one, if as common as one."""
+    others = [at for at, word in enumerate(text.words) if word not in MISSING_WORDS]
+    if not others or not all(_TICKER.fullmatch(text.words[at]) for at in others):
+        return False
+    if all(re.fullmatch("[A-Z]{2}", text.words[at]) for at in others):
+        return True
+    rows = np.bincount(text.codes, minlength=len(text.words))
+    own = rows[text.words.index("NA")]
+    return len(others) >= _MANY // 2 and bool(rows[others].min() <= own <= rows[others].max())

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import didmatch as dm
-from didmatch._input import files, source
+from didmatch._input import arrow
 from tests.helpers import BACKENDS, CS, TWFE, assert_same, fit, seeded
 
 FORMULA = "y ~ cohort(cohort) | unit + time | cs(x1 + région)"
@@ -53,7 +53,7 @@ def test_each_format_in_every_backend(df, tmp_path, name):
 
 
 def test_parquet_arrives_in_batches(df, tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "_BATCH_ROWS", 97)
+    monkeypatch.setattr(arrow, "_BATCH_ROWS", 97)
     for data in (df, df.assign(unit="u" + df.unit.astype(str)).sample(frac=0.99, random_state=0)):
         data.to_parquet(path := tmp_path / "a.parquet")
         for formula in BACKENDS:
@@ -138,10 +138,10 @@ def test_namibia_and_long_ids_survive(tmp_path):
         ("a.csv", b"y,xx\n1,2\n", "Did you mean 'xx'"),
         ("a.csv", b"", "empty"),
         ("a.csv", b"y,x\n", "no rows"),
-        ("a.sav", b"", ".sav files are not read"),
+        ("a.ods", b"", ".ods files are not read"),
         *(
             (f"a.{end}", b"not a table", "could not be read")
-            for end in ("dta", "parquet", "xlsx", "rds")
+            for end in ("dta", "parquet", "xlsx", "rds", "rda", "sav", "sas7bdat", "feather")
         ),
     ],
 )
@@ -151,16 +151,13 @@ def test_a_bad_or_ambiguous_file_names_the_cause(tmp_path, name, content, messag
         dm.fit("y ~ x", tmp_path / name)
 
 
-def test_absent_file_absent_reader_and_too_much_text(tmp_path, monkeypatch):
+def test_absent_file_and_absent_reader(tmp_path, monkeypatch):
     (tmp_path / "panel.rds").write_bytes(b"x" * 100)
     with pytest.raises(dm.DidmatchError, match=r"no file.*Did you mean 'panel\.rds'"):
         dm.fit("y ~ x", tmp_path / "panl.rds")
     monkeypatch.setitem(sys.modules, "rdata", None)
     with pytest.raises(dm.DidmatchError, match=r"\[files\] extra"):
         dm.fit("y ~ x", tmp_path / "panel.rds")
-    monkeypatch.setattr(files, "MAX_TEXT_BYTES", 10)
-    with pytest.raises(dm.DidmatchError, match="Parquet"):
-        dm.fit("y ~ x", (tmp_path / "panel.rds").rename(tmp_path / "panel.csv"))
 
 
 @seeded(300)

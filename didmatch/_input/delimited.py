@@ -1,0 +1,204 @@
+"""Delimited text. pandas cuts it into fields and reads plain numbers; the rest is typed here."""
+
+import functools
+import io
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from didmatch._input.dialect import Dialect, sniff
+from didmatch._input.encoding import UTF8, Encoding, find_encoding
+from didmatch._input.fields import MISSING_WORDS, Text, as_labels, read_fields, tidy_words
+from didmatch._input.ledger import Ledger
+from didmatch._input.lines import Lines, long_fields
+from didmatch._input.stored import Stored, reading
+from didmatch._input.table import Source, from_pandas
+from didmatch._parallel import progress
+from didmatch._types import Array
+
+_MISSING = sorted(MISSING_WORDS)
+
+
+def read(stored: Stored, wanted: Collection[str], ledger: Ledger, is_sheet: bool = False) -> Source:
+    """The wanted columns. A spreadsheet comes here as CSV whose decimal mark is known."""
+    encoding = UTF8 if is_sheet else find_encoding(stored.path, wanted, ledger)
+    with long_fields(), encoding.open(stored.path) as stream:
+        dialect = sniff(stream, wanted)
+    if is_sheet:
+        dialect = replace(dialect, marks=frozenset("."), escape=None)
+    names = [name for name in dialect.header if name]
+    places = dialect.places(wanted)
+    if not places:
+        return from_pandas(pd.DataFrame(), names)
+    file = _File(stored, encoding, dialect)
+    found = file.read(set(places.values()))
+    if found.skipped:
+        ledger.note(
+            f"Lines of the file skipped as remarks, totals or repeated headers: "
+            f"{len(found.skipped):,}, such as {found.skipped[0][:40]!r}."
+        )
+    texts = {name: found.texts[at] for name, at in places.items() if at in found.texts}
+    columns = read_fields(texts, dialect.marks, dialect.delimiter, ledger)
+    for name in places.keys() - texts:
+        columns[name] = pd.Series(found.numbers[places[name]], copy=False)
+    are_words = {name for name in texts if _are_words(columns[name])}
+
+    @functools.cache
+    def spelt(name: str) -> pd.Series | None:
+        if name in are_words or name not in places:
+            return None
+        at = places[name]
+        if name not in texts and at not in found.padded and _is_whole(columns[name].to_numpy()):
+            return None
+        with reading(stored.name):
+            text = texts.get(name) or file.read({at}, as_text=True).texts[at]
+        return as_labels(name, text, columns[name], ledger)
+
+    return replace(from_pandas(pd.DataFrame(columns, copy=False), names), spelt=spelt)
+
+
+def _are_words(column: pd.Series) -> bool:
+    first = column.first_valid_index() if column.dtype == object else None
+    return first is not None and isinstance(column[first], str)
+
+
+def _is_whole(values: Array) -> bool:
+    """Whole numbers can be written in one way only, unless some field is like 007 or 1E3."""
+    return values.dtype.kind != "f" or not (np.abs(np.modf(values)[0]) > 0).any()
+
+
+@dataclass
+class _Found:
+    """Columns by their place in a row."""
+
+    numbers: dict[int, Array] = field(default_factory=dict)
+    texts: dict[int, Text] = field(default_factory=dict)
+    skipped: list[str] = field(default_factory=list)
+    padded: set[int] = field(default_factory=set)
+
+
+@dataclass(frozen=True)
+class _File:
+    stored: Stored
+    encoding: Encoding
+    dialect: Dialect
+
+    def read(self, places: set[int], as_text: bool = False) -> _Found:
+        """Each column as plain numbers if it can be, and otherwise as text.
+
+        A column that turns out to be text after the first block is read again.
+        """
+        found, late = _Found(), set[int]()
+        textual = set(places) if as_text else set()
+        pieces: dict[int, list[Any]] = {at: [] for at in places}
+        for number, block in enumerate(self._blocks(found.skipped)):
+            frame = self._tokenise(block, places - late, textual)
+            failed = {at for at in places - textual - late if not self._is_plain(frame[at])}
+            if failed and number == 0:
+                textual |= failed
+                frame = self._tokenise(block, places, textual)
+            else:
+                late |= failed
+            if places == late:
+                break
+            for at in places - late:
+                values = frame[at].to_numpy()
+                pieces[at].append(pd.factorize(values) if at in textual else _compact(values))
+            if places - textual - found.padded:
+                found.padded |= _padded_places(block, self.dialect)
+        for at in places - late:
+            if at in textual:
+                found.texts[at] = _join_text(pieces.pop(at))
+            else:
+                found.numbers[at] = _join_numbers(pieces.pop(at))
+        if late:
+            again = self.read(late, as_text=True)
+            found.texts.update(again.texts)
+            found.skipped = again.skipped
+        return found
+
+    def _blocks(self, skipped: list[str]) -> Iterator[bytes]:
+        with long_fields(), self.encoding.open(self.stored.path) as stream:
+            blocks = Lines(stream, self.dialect, skipped).blocks()
+            yield from progress(blocks, f"Reading {self.stored.name}")
+
+    @property
+    def _decimal(self) -> str | None:
+        """The decimal mark, if it is beyond doubt."""
+        marks = self.dialect.marks
+        if self.dialect.delimiter == ",":
+            return "." if "." in marks else None
+        return next(iter(marks)) if len(marks) == 1 else None
+
+    def _tokenise(self, block: bytes, places: set[int], textual: set[int]) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(block),
+            sep=self.dialect.delimiter,
+            header=None,
+            names=range(len(self.dialect.header)),
+            usecols=sorted(places),
+            dtype=dict.fromkeys(textual, object),
+            na_values={at: [] if at in textual else _MISSING for at in places},
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            decimal=self._decimal or ".",
+            low_memory=False,
+            **_exact_floats(),
+        )
+
+    def _is_plain(self, column: pd.Series) -> bool:
+        """Whether pandas' numbers can be trusted: the mark is known, and no digit is lost."""
+        if column.dtype.kind not in "if":
+            return column.dtype.kind == "b"
+        values = column.to_numpy()
+        if ((values >= 2**53) | (values <= -(2**53)))[np.isfinite(values)].any():
+            return False
+        return column.dtype.kind == "i" or self._decimal is not None
+
+
+@functools.cache
+def _exact_floats() -> dict[str, str]:
+    """Older pandas keeps only 17 digits, leading zeros included, unless it is told otherwise."""
+    read = pd.read_csv(io.BytesIO(b"0.000000000000000001234"), header=None)
+    return {} if read.iloc[0, 0] == 1.234e-18 else {"float_precision": "round_trip"}
+
+
+def _padded_places(block: bytes, dialect: Dialect) -> set[int]:
+    """The columns in which a field starts like 01, or holds an exponent like that of 1E3."""
+    codes = np.frombuffer(b"\n" + block, np.uint8)
+    digits = (codes - np.uint8(ord("0"))) < 10
+    is_delimiter = codes == ord(dialect.delimiter)
+    starts = is_delimiter | (codes <= ord('"'))  # line ends, spaces and quotes too
+    zero = starts[:-2] & (codes[1:-1] == ord("0"))
+    exponent = digits[:-2] & ((codes[1:-1] | np.uint8(32)) == ord("e"))
+    found = np.flatnonzero((zero | exponent) & digits[2:]) + 1
+    if not len(found):
+        return set()
+    ends = np.flatnonzero(is_delimiter | (codes == ord("\n")))
+    if b'"' in block:
+        ends = ends[np.searchsorted(np.flatnonzero(codes == ord('"')), ends) % 2 == 0]
+    places = (np.searchsorted(ends, found) - 1) % len(dialect.header)
+    return set(np.flatnonzero(np.bincount(places)).tolist())
+
+
+def _compact(values: Array) -> Array:
+    """A copy that lets go of its block's other columns, in 32 bits if whole and small enough."""
+    small = values.dtype.kind == "i" and np.abs(values).max() < 2**31
+    return values.astype(np.int32 if small else values.dtype)
+
+
+def _join_numbers(pieces: list[Array]) -> Array:
+    return np.concatenate(pieces) if pieces else np.empty(0)
+
+
+def _join_text(pieces: list[tuple[Array, Array]]) -> Text:
+    positions, words = pd.factorize(np.concatenate([words for _, words in pieces]))
+    tidied, words = pd.factorize(np.array(tidy_words(words.tolist()), dtype=object))
+    positions = tidied[positions].astype(np.int32)
+    maps = np.split(positions, np.cumsum([len(own) for _, own in pieces[:-1]]))
+    codes = [to[own] for (own, _), to in zip(pieces, maps, strict=True)]
+    return Text(np.concatenate(codes), words.tolist())

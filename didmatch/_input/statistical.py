@@ -1,0 +1,125 @@
+"""Files of Stata, SPSS and SAS. Value labels are ignored: a treatment stays a number."""
+
+import re
+import warnings
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from didmatch._errors import listing, optional, show
+from didmatch._input.columns import is_number
+from didmatch._input.ledger import Ledger
+from didmatch._input.stored import Stored
+from didmatch._input.table import Source, among, from_pandas
+from didmatch._types import Array, Floats
+
+_ORIGIN = np.datetime64("1960-01-01")  # the date that Stata and SAS store as 0
+_SCALES = {
+    "d": "day",
+    "w": "week",
+    "m": "month",
+    "q": "quarter",
+    "h": "half-year",
+    "c": "millisecond",
+}
+_MONTHS = {"month": 1, "quarter": 3, "half-year": 6}
+
+
+def read_stata(stored: Stored, wanted: Collection[str], ledger: Ledger) -> Source:
+    """Dates are converted here, since their stored counts also give meaning to a cohort."""
+    with pd.read_stata(stored.path, iterator=True, convert_dates=False) as reader:
+        names = list(reader.variable_labels())
+    needed = among(names, wanted)
+    frame = pd.read_stata(
+        stored.path, columns=needed, convert_dates=False, convert_categoricals=False
+    )
+    _blank_is_missing(frame)
+    counts, scales, labelled = frame.copy(deep=False), {}, []
+    for name in needed if len(frame) else []:
+        scale, has_labels = _stata_format(stored, name)
+        if has_labels:
+            labelled.append(name)
+        if scale and is_number(frame[name]):
+            frame[name], scales[name] = _dates(counts[name].to_numpy(np.float64), scale), scale
+
+    def dated(name: str, period: str) -> pd.Series | None:
+        if name in scales or period not in scales or not is_number(frame[name]):
+            return _zero_is_never(frame, name, period, ledger)
+        stored_as = counts[name].to_numpy(np.float64)
+        stored_as = np.where(stored_as == 0, np.nan, stored_as)
+        if not ((stored_as >= counts[period].min()) & (stored_as <= counts[period].max())).any():
+            return None
+        ledger.note(f"{name!r} has no date format, and is read in {scales[period]}s as {period!r}.")
+        return pd.Series(_dates(stored_as, scales[period]), name=name)
+
+    return replace(from_pandas(frame, names, labelled), dated=dated)
+
+
+def _stata_format(stored: Stored, name: str) -> tuple[str | None, bool]:
+    """What a column's date format counts, if it has one; and whether it has value labels."""
+    with pd.read_stata(stored.path, iterator=True) as reader:
+        at = list(reader.variable_labels()).index(name)
+        written, labels = reader._fmtlist[at], reader._lbllist[at]  # no public method gives them
+    dated = re.match(r"%-?(?:t|(?=d))(.)", written)
+    return _SCALES.get(dated[1].lower()) if dated else None, bool(labels)
+
+
+def _dates(counts: Floats, scale: str) -> Array:
+    """The start of each day, week, month, quarter or half-year, counted from 1960."""
+    known = np.isfinite(counts)
+    whole = np.floor(np.where(known, counts, 0)).astype(np.int64)
+    if scale in _MONTHS:
+        dates = _ORIGIN.astype("M8[M]") + whole * _MONTHS[scale]
+    elif scale == "week":  # a year has 52, and its last is longer
+        dates = (_ORIGIN.astype("M8[Y]") + whole // 52).astype("M8[D]") + whole % 52 * 7
+    else:
+        dates = _ORIGIN.astype("M8[D]" if scale == "day" else "M8[ms]") + whole
+    return np.where(known, dates.astype("M8[ms]"), np.datetime64("NaT", "ms"))
+
+
+def _zero_is_never(frame: pd.DataFrame, name: str, period: str, ledger: Ledger) -> pd.Series | None:
+    """Under a date format, the 0 of the never treated shows as 1 January 1960."""
+    if frame[name].dtype.kind != "M" or not (zero := frame[name] == _ORIGIN).any():
+        return None
+    times = frame.get(period)
+    if times is not None and times.dtype.kind == "M" and times.min() <= _ORIGIN <= times.max():
+        raise ledger.error(
+            f"{name!r} holds 0, which could mean never treated or January 1960, a date within "
+            f"{period!r}. Make it missing for the never treated, or give a 0/1 treatment."
+        )
+    return frame[name].mask(zero)
+
+
+def read_spss_or_sas(stored: Stored, kind: str, wanted: Collection[str], ledger: Ledger) -> Source:
+    """The values that the file declares missing are missing."""
+    pyreadstat = optional("pyreadstat", "files", "Reading SPSS and SAS")
+    read, path = getattr(pyreadstat, f"read_{kind}"), str(stored.path)
+    declared = {"user_missing": True} if kind == "sav" else {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        about = read(path, metadataonly=True, **declared)[1]
+        needed = among(about.column_names, wanted)
+        frame = read(path, usecols=needed, dates_as_pandas_datetime=True)[0]
+    _blank_is_missing(frame)
+    for name in needed:
+        if ranges := about.missing_ranges.get(name):
+            note_declared(name, [(span["lo"], span["hi"]) for span in ranges], ledger)
+    labelled = [name for name in needed if name in about.variable_value_labels]
+    source = from_pandas(frame, about.column_names, labelled)
+    if kind in ("sav", "por"):
+        return source
+    return replace(source, dated=lambda name, period: _zero_is_never(frame, name, period, ledger))
+
+
+def note_declared(name: str, ranges: list[tuple[object, object]], ledger: Ledger) -> None:
+    """Say which values of a column the file itself calls missing."""
+    spans = [show(low) if low == high else f"{show(low)} to {show(high)}" for low, high in ranges]
+    ledger.note(f"The file declares {listing(spans)} missing in {name!r}.")
+
+
+def _blank_is_missing(frame: pd.DataFrame) -> None:
+    for name in frame:
+        if frame[name].dtype.kind == "O":
+            frame[name] = frame[name].mask(frame[name] == "")
