@@ -46,7 +46,7 @@ def test_it_prints_the_summary_and_writes_the_table_and_the_plot(df, folder, cap
         (["y ~ treet", "panel.dta"], 1, "Did you mean 'treat'? (at 'treet')"),
         ([CS, "absent.csv"], 1, "no file"),
         ([CS, "panel.dta", "--vcov", "iid"], 1, "vcov= does not apply"),
-        ([CS, "panel.dta", "--table", "out.docx"], 2, "must end in"),
+        ([CS, "panel.dta", "--table", "out.odt"], 2, "must end in"),
         ([CS, "panel.txt", "--table", "panel.txt"], 2, "overwrite the data"),
         ([CS, "panel.dta", "--seed", "x"], 2, "invalid int"),
         ([CS], 2, "required"),
