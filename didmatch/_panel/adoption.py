@@ -83,7 +83,7 @@ def read_adoption(
 
 def _from_dates(sample: Sample, anticipation: int) -> Ints:
     node, grid = sample.columns.treatment, sample.grid
-    column = sample.scope.codes(node)
+    column = sample.scope.cohorts(node, sample.columns.time)
     codes = grid.pivot([column.codes], -1)
     first, differs = first_recorded(codes, codes >= 0)
     if differs.any():

@@ -9,8 +9,8 @@ from didmatch._formula.nodes import Name, Node
 from didmatch._input.columns import Codes
 from didmatch._panel.clock import Clock, read_clock
 from didmatch._panel.grid import Grid
-from didmatch._terms.scope import Scope
-from didmatch._types import Array, Ints
+from didmatch._terms.scope import Scope, encode_labels
+from didmatch._types import Array, Floats, Ints
 
 _TIME_NAMES = {"t", "time", "period", "date", "year", "quarter", "month", "week", "day", "wave"}
 
@@ -34,6 +34,15 @@ class PanelScope(Scope):
         column = self.codes(node) if column is None else column
         dtype = next(self.source.batches(self.name(node))).dtype
         return read_clock(column, node.name, getattr(dtype, "ordered", False))
+
+    def cohorts(self, node: Node, time: Name) -> Codes:
+        """Adoption dates, as a file means them on the scale of the period column `time`."""
+        if not isinstance(node, Name):
+            return self.codes(node)
+        return encode_labels(self.source.cohorts(self.name(node), self.name(time)))
+
+    def in_time(self, left: Node, right: Node) -> tuple[Floats, Floats] | None:
+        return None
 
     @property
     def looks_swapped(self) -> bool:

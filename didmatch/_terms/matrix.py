@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from didmatch._errors import DidmatchError, show
-from didmatch._formula.nodes import Node
+from didmatch._formula.nodes import Node, is_call
 from didmatch._formula.terms import Terms
 from didmatch._input.columns import Variable
+from didmatch._terms.bases import spans_constant
+from didmatch._terms.factors import Coding
 from didmatch._types import ALL, Array, Floats, Rows
 
 MAX_COLUMNS = 2_000
@@ -37,21 +39,23 @@ Coded = Mapping[str, Sequence[Variable | Column]]
 def expand(terms: Terms, coded: Coded, intercept: bool) -> list[Column]:
     """The columns of the terms, without the intercept, coded and named as formulaic does.
 
-    A categorical loses its first level where the rest of its term is already in the model.
+    A categorical loses its first level where the rest of its term is already in the model. So
+    does a spline that spans the constant lose a column.
     """
     spanned = [frozenset[str]()] if intercept else []
     columns: list[Column] = []
     for term in terms.terms:
         keys = frozenset(factor.key for factor in term)
         choices = [_choices(coded[f.key], keys - {f.key} in spanned, f) for f in term]
+        if len(term) > 1:
+            choices = [_reference_last(own, f) for own, f in zip(choices, term, strict=True)]
         check_width(len(columns) + math.prod(map(len, choices)), term[-1])
         for product in itertools.product(*reversed(choices)):
             name = ":".join(column.name for column in reversed(product))
             columns.append(Column(name, sum((column.parts for column in product), ())))
         spanned.append(keys)
-        if len(term) == 1 and any(
-            getattr(v, "levels", None) is not None for v in coded[term[0].key]
-        ):
+        has_levels = any(getattr(v, "levels", None) is not None for v in coded[term[0].key])
+        if len(term) == 1 and (has_levels or spans_constant(term[0])):
             spanned.append(frozenset())
     return columns
 
@@ -66,12 +70,22 @@ def dense(columns: Sequence[Column], n: int, copies: int = 1) -> Floats:
 
 
 def _choices(variables: Sequence[Variable | Column], reduced: bool, factor: Node) -> list[Column]:
-    columns = []
+    columns, coding = [], Coding.of(factor)
+    if reduced and len(variables) > 1 and spans_constant(factor):
+        variables = variables[1:] if is_call(factor, "bs") else variables[:-1]
     for v in variables:
         if isinstance(v, Column):
             columns.append(v)
         elif v.levels is None:
             columns.append(Column(v.name, ((v.values, None),)))
+        elif reduced and len(v.levels) > 1 and coding.contrast != "treatment":
+            check_width(len(v.levels), factor)
+            check_entries(v.values.size, len(v.levels))
+            names, by_level = coding.matrix(v.name, v.levels)
+            columns += [
+                Column(name, ((values[v.values], None),))
+                for name, values in zip(names, by_level.T, strict=True)
+            ]
         else:
             check_width(len(v.levels), factor)
             first = int(reduced and len(v.levels) > 1)  # a lone level stays, to be reported
@@ -80,6 +94,14 @@ def _choices(variables: Sequence[Variable | Column], reduced: bool, factor: Node
                 Column(f"{v.name}[{mark}{show(v.levels[at])}]", ((v.values, at),))
                 for at in range(first, len(v.levels))
             ]
+    return columns
+
+
+def _reference_last(columns: list[Column], factor: Node) -> list[Column]:
+    """Of collinear columns the last is dropped, and that should be the stated reference."""
+    has_reference = Coding.of(factor).reference is not None
+    if has_reference and columns and columns[0].parts[0][1] == 0:
+        return [*columns[1:], columns[0]]
     return columns
 
 

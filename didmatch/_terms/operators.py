@@ -12,7 +12,7 @@ import pandas as pd
 from didmatch._errors import show
 from didmatch._formula.arguments import literals
 from didmatch._formula.nodes import Chain, Node, Prefix
-from didmatch._input.columns import Evaluated
+from didmatch._input.columns import Codes, Evaluated
 from didmatch._terms.evaluator import Evaluator
 from didmatch._types import Array, Floats
 
@@ -35,7 +35,7 @@ COMPARISONS = {
 
 
 def operate(scope: Evaluator, node: Prefix | Chain) -> Evaluated:
-    """Arithmetic, comparisons and logic. A missing operand gives a missing result."""
+    """Arithmetic, comparisons and logic. Missing operands are treated as in R."""
     if isinstance(node, Prefix):
         if node.operator == "(":
             return scope.evaluate(node.operand)
@@ -61,9 +61,15 @@ def operate(scope: Evaluator, node: Prefix | Chain) -> Evaluated:
         if sign in _ARITHMETIC:
             result = _ARITHMETIC[sign](result, other)
         else:
-            join = np.logical_and if sign == "&" else np.logical_or
-            result = known(join(result, other), result, other)
+            result = _join(sign, result, other)
     return result
+
+
+def _join(sign: str, left: Floats, right: Floats) -> Floats:
+    """One false operand settles `&`, and one true operand settles `|`, whatever the other is."""
+    if sign == "&":
+        return np.where((left == 0) | (right == 0), 0.0, known(np.ones(1), left, right))
+    return np.where((np.abs(left) > 0) | (np.abs(right) > 0), 1.0, known(np.zeros(1), left, right))
 
 
 def known(result: Array, *operands: Floats) -> Floats:
@@ -75,16 +81,23 @@ def _compare(scope: Evaluator, sign: str, left: Node, right: Node) -> Floats:
     if sign == "%in%":
         column = scope.codes(left)
         return column.spread(column.labels.isin(literals(right)).astype(np.float64), np.nan)
-    sides = [scope.evaluate(left), scope.evaluate(right)]
-    for at, (text, other) in enumerate([(sides[0], right), (sides[1], left)]):
-        if isinstance(text, str):
-            column = scope.codes(other)
-            dated = column.labels.dtype.kind == "M" or isinstance(column.labels, pd.PeriodIndex)
-            labels = column.labels if dated else column.labels.map(show)
-            try:
-                holds = COMPARISONS[sign](*((labels, text) if at else (text, labels)))
-            except (TypeError, ValueError):
-                raise other.error(f"This cannot be compared with {text!r}.") from None
-            return column.spread(np.asarray(holds, dtype=np.float64), np.nan)
+    compare, sides = COMPARISONS[sign], [scope.evaluate(left), scope.evaluate(right)]
+    is_text = [isinstance(side, str) for side in sides]
+    if any(is_text):
+        text, other = (sides[0], right) if is_text[0] else (sides[1], left)
+        column = scope.codes(other)
+        is_dated = column.labels.dtype.kind == "M" or isinstance(column.labels, pd.PeriodIndex)
+        if not is_dated and sign not in ("==", "!=") and (times := scope.in_time(left, right)):
+            return known(compare(*times), *times)
+        labels = column.labels if is_dated else column.labels.map(show)
+        try:
+            holds = compare(text, labels) if is_text[0] else compare(labels, text)
+        except (TypeError, ValueError):
+            raise other.error(f"This cannot be compared with {text!r}.") from None
+        return column.spread(np.asarray(holds, dtype=np.float64), np.nan)
+    if any(isinstance(side, Codes) for side in sides) and (times := scope.in_time(left, right)):
+        return known(compare(*times), *times)
     a, b = scope.as_numbers(sides[0], left), scope.as_numbers(sides[1], right)
-    return known(COMPARISONS[sign](a, b), a, b)
+    if scope.is_single(left) or scope.is_single(right):  # a stored 0.1 equals a written 0.1
+        return known(compare(a.astype(np.float32), b.astype(np.float32)), a, b)
+    return known(compare(a, b), a, b)

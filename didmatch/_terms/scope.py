@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from didmatch._errors import DidmatchError, suggest
+from didmatch._errors import DidmatchError, listing, suggest
 from didmatch._formula.nodes import Call, Chain, Name, Node, Prefix, Value
 from didmatch._formula.parser import parse
 from didmatch._formula.spec import Effect, read_effects
@@ -26,12 +26,16 @@ from didmatch._input.columns import (
     numbers,
     parse_numbers,
 )
+from didmatch._input.disguises import disguised_numbers
 from didmatch._input.ledger import Ledger
 from didmatch._input.source import Source
 from didmatch._terms import functions, operators
+from didmatch._terms.state import State, recode
 from didmatch._types import Array, Floats
 
 _FEW_LEVELS = 20  # text that spells this few whole numbers is taken for codes of categories
+_MAX_RESPELT = 100_000
+_SINGLE = ("float32", "float[pyarrow]")
 
 
 @dataclass
@@ -40,6 +44,10 @@ class Scope(ABC):
 
     source: Source
     ledger: Ledger
+    state: State = field(default_factory=dict, kw_only=True)
+    """Filled in as terms are evaluated. Given a fit's, the terms are coded as in that fit."""
+    strata: set[str] = field(default_factory=set, kw_only=True)
+    """The keys of factors that are meant as categories, whatever their text looks like."""
 
     def name(self, node: Name) -> str:
         """The column that a name refers to, or an error that offers the nearest."""
@@ -83,7 +91,7 @@ class Scope(ABC):
 
     def _codes(self, node: Node) -> Codes:
         if isinstance(node, Name):
-            return encode_batches(self.source.batches(self.name(node)))
+            return encode_labels(self.source.labels(self.name(node)))
         value = self.evaluate(node)
         return (
             value if isinstance(value, Codes) else encode(pd.Series(self.as_numbers(value, node)))
@@ -114,7 +122,7 @@ class Scope(ABC):
 
     def variables(self, node: Node) -> list[Variable]:
         """What a factor of a term stands for: one variable, or several as with `poly()`."""
-        value = self.evaluate(node)
+        value = self._as_before(node) if isinstance(node, Name) else self.evaluate(node)
         if isinstance(value, list):
             return value
         if isinstance(value, Codes):
@@ -122,6 +130,46 @@ class Scope(ABC):
         self.note_value_labels(node)
         name = f"I({node.label})" if isinstance(node, Chain) else node.label
         return [Variable(name, self.as_numbers(value, node))]
+
+    def _as_before(self, node: Name) -> Floats | Codes:
+        """A column is numbers or categories in new data as it was in the fit."""
+        if self.has_levels(node):
+            return self.keep_levels(node, self.codes(node))
+        value = self.numbers(node) if node.key in self.state else self._column(node)
+        if isinstance(value, Codes):
+            is_declared = node.key in self.strata or str(self._dtype(node)) == "category"
+            if not is_declared and (message := disguised_numbers(value, node.name)):
+                raise DidmatchError(message)
+            return self.keep_levels(node, value)
+        self.state[node.key] = None
+        return value
+
+    def has_levels(self, node: Node) -> bool:
+        """Whether this factor's levels are settled already."""
+        return isinstance(self.state.get(node.key), pd.Index)
+
+    def keep_levels(self, node: Node, column: Codes) -> Codes:
+        """The column on the levels that this factor had when it was first evaluated."""
+        levels = self.state.setdefault(node.key, column.labels)
+        coded = recode(column, levels)
+        if coded is not column and (unseen := column.take(coded.codes < 0).labels).size:
+            self.ledger.warn(
+                f"{node.label!r} has levels that the fit did not see, which count as missing: "
+                f"{listing(unseen)}."
+            )
+        return coded
+
+    def _dtype(self, node: Name) -> Any:
+        return next(self.source.batches(self.name(node))).dtype
+
+    def is_single(self, node: Node) -> bool:
+        """Whether this is a column stored in single precision, as Stata's are by default."""
+        return isinstance(node, Name) and str(self._dtype(node)).lower() in _SINGLE
+
+    def precision(self, node: Node) -> float:
+        """The relative rounding error of the coarsest column in an expression."""
+        columns = [n for n in node.walk() if isinstance(n, Name) and self.source.find(n.name)]
+        return float(np.finfo(np.float32 if any(map(self.is_single, columns)) else float).eps)
 
     def note_value_labels(self, node: Node) -> None:
         """Say so when a labelled Stata column with several values enters as a number."""
@@ -173,5 +221,17 @@ class Scope(ABC):
         return coded.spread(values, np.nan)
 
     @abstractmethod
+    def in_time(self, left: Node, right: Node) -> tuple[Floats, Floats] | None:
+        """Two sides of a comparison as places in time, if they are periods or dates."""
+
+    @abstractmethod
     def shift(self, user: Node, values: Array, lag: int, fill: Any) -> Array:
         """Each row's value `lag` steps earlier in its own unit; `fill` where there is none."""
+
+
+def encode_labels(batches: Iterator[pd.Series]) -> Codes:
+    """Codes whose single-precision labels read as they were written: 0.1, not 0.10000000149."""
+    column = encode_batches(batches)
+    if column.labels.dtype != np.float32 or len(column) > _MAX_RESPELT:
+        return column
+    return Codes(column.codes, pd.Index(column.labels.to_numpy().astype(str).astype(np.float64)))

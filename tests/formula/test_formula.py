@@ -28,7 +28,10 @@ from tests.helpers import BACKENDS, MATCH, TWFE, assert_same, fit, seeded
         ("y ~ treat |", "ends where a term should follow", ""),
         ("y ~ log wage", "backticks", "wage"),
         ("y ~ lgo(w)", "Did you mean 'log'", "lgo(w)"),
-        ("y ~ bs(z, df = 4)", "not supported. Use poly()", "bs(z, df = 4)"),
+        ("y ~ bs(z, df = 2)", "spline cannot be built", "bs(z, df = 2)"),
+        ("y ~ cr(z, knots = 99)", "inside the bounds", "cr(z, knots = 99)"),
+        ("y ~ bs(z, df = open('f'))", "Expected a constant", "open('f')"),
+        ("y ~ C(region, contr.summ)", "Did you mean 'contr.sum'", "contr.summ"),
         ("y ~ treat | unit + unit", "listed twice", "unit"),
         ("y ~ treat + x1 | unit + time | cs()", "Covariates go inside cs", "x1"),
         ("y ~ treat | unit | cs()", "the unit and the period", "unit"),
@@ -79,13 +82,15 @@ def test_a_long_sum_is_not_deep(df):
 _words = str.split
 SMALL = dm.simulate.staggered(30, seed=0).assign(s=lambda d: d.unit.map(lambda u: "abc"[u % 3]))
 ATOMS = st.sampled_from(
-    _words("y treat x1 s unit time cohort 0 1 2 -1 0.5 1e999 'a' TRUE NULL c(1,2) 1:3 c()")
+    _words("y treat x1 s unit time cohort 0 1 2 -1 0.5 1e999 'a' TRUE NULL c(1,2) 1:3 c() Sum")
 )
 FUNCTIONS = _words(
-    "I log factor i sunab lag d poly cut scale pre cohort ifelse round pmin list is.na"
+    "I log factor i sunab lag d poly cut scale pre cohort ifelse round pmin list is.na bs cr ns C"
 )
 OPERATORS = st.sampled_from(["+", "-", "*", "/", ":", "^", ">", "==", "&", "%in%", "%%"])
-KEYWORDS = st.sampled_from(["", "", "ref=", "bin=", "keep=", "k=", "att=", "ref.p=", "ref.c="])
+KEYWORDS = st.sampled_from(
+    ["", "", "ref=", "bin=", "keep=", "k=", "att=", "ref.p=", "ref.c=", "df="]
+)
 EXPRESSIONS = st.recursive(
     ATOMS,
     lambda inner: st.one_of(
