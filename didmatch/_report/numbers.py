@@ -2,11 +2,15 @@
 
 import math
 
+PARTIAL = "†"
+MARKS = "*" + PARTIAL
+
 
 class Number(str):
     """Text that we wrote, which a format may set as mathematics. All other text is the user's."""
 
-    __slots__ = ()
+    value: float | None = None
+    """The unrounded number, for a spreadsheet, if the text shows just one."""
 
 
 def decimals(scale: float) -> int:
@@ -25,6 +29,13 @@ def number(value: float, places: int) -> str:
     if abs(value) >= 1e10 or (places > 7 and 0 < abs(value) < 1e-4):
         return f"{value:.2e}"
     return f"{value:z,.{min(places, 7)}f}"
+
+
+def printed(value: float, places: int, before: str = "", after: str = "") -> Number:
+    """A number as a table shows it, between any parentheses or marks."""
+    text = Number(before + number(value, places) + after)
+    text.value = float(value)
+    return text
 
 
 def p_value(p: float) -> str:
