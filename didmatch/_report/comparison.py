@@ -1,184 +1,129 @@
 """Several models side by side."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from didmatch._errors import DidmatchError, check_choice, check_count, check_share, listing, show
-from didmatch._inference.estimates import Estimates
-from didmatch._report.numbers import Number, decimals, number
+from didmatch._report import descriptions
+from didmatch._report.model import Model, row_names
+from didmatch._report.names import EVENT_TIME, chosen, identity
+from didmatch._report.numbers import PARTIAL, Number, decimals, number, printed
+from didmatch._report.options import TableOptions
 from didmatch._report.table import Row, Table
 
+__all__ = ["Model", "TableOptions", "compare", "row_names"]
+
 _STARS = (0.01, 0.05, 0.1)
-_PREFIXES = {"event": "Event time", "cohort": "Cohort", "calendar": "Period"}
-_STATISTICS = {
-    "units": ("Units", 0),
-    "treated_units": ("Treated units", 0),
-    "clusters": ("Clusters", 0),
-    "r2": ("R²", 3),
-    "within_r2": ("Within R²", 3),
-    "first_stage_f": ("First-stage F", 1),
-}
 
 
-@dataclass(frozen=True)
-class Model:
-    """What a table needs to know of one fit."""
-
-    rows: Estimates
-    outcome: str
-    estimator: str
-    controls: str
-    errors: str
-    effects: Sequence[str]
-    nobs: int
-    statistics: Mapping[str, float]
-    weights: str = ""
-    covariates: str = ""
-    lost: str = ""
+class _Estimate(NamedTuple):
+    value: float
+    se: float
+    p: float
+    low: float
+    high: float
+    partial: bool
 
 
-@dataclass(frozen=True)
-class TableOptions:
-    """The options of `etable`."""
+@dataclass
+class _Line:
+    """One row of estimates."""
 
-    labels: Mapping[str, str] = field(default_factory=dict)
-    keep: Sequence[str] | None = None
-    drop: Sequence[str] | None = None
-    order: Sequence[str] | None = None
-    headers: Sequence[str] | None = None
-    digits: int | None = None
-    stars: bool = True
-    below: Literal["se", "ci"] = "se"
-    level: float = 0.95
-    caption: str | None = None
-    label: str | None = None
-    notes: Sequence[str] = ()
-
-    def __post_init__(self) -> None:
-        check_choice("below", self.below, ("se", "ci"))
-        check_share("level", self.level)
-        check_count("digits", self.digits or 0)
-        if not isinstance(self.stars, bool):
-            raise DidmatchError(f"stars is True (0.1, 0.05, 0.01) or False, not {self.stars!r}.")
-
-    def name(self, text: str) -> str:
-        """The user's label for a term, or for each variable within it."""
-        if text in self.labels:
-            return str(self.labels[text])
-        parts = re.split(r"(::?|\^|\[.*?\])", text)
-        return "".join(str(self.labels.get(part, part)) for part in parts)
+    label: str
+    names: dict[int, str] = field(default_factory=dict)
+    """What each column's model calls it."""
+    estimates: dict[int, _Estimate] = field(default_factory=dict)
+    event: Any = None
 
 
-def compare(models: Sequence[Model], layout: TableOptions) -> Table:
+def compare(models: Sequence[Model], options: TableOptions) -> Table:
     """Estimates, then fixed effects, then how each column was estimated and on what."""
-    header = [["", *(layout.name(model.outcome) for model in models)]]
-    if layout.headers is not None:
-        header.insert(0, ["", *layout.headers])
-    header.append(["", *(f"({at + 1})" for at in range(len(models)))])
-    effects = [
-        [
-            f"{layout.name(effect)} fixed effects",
-            *("Yes" if effect in m.effects else "No" for m in models),
-        ]
-        for effect in dict.fromkeys(effect for model in models for effect in model.effects)
-    ]
-    described = [
-        ["Estimator", *(model.estimator for model in models)],
-        ["Controls", *(model.controls for model in models)],
-        ["Standard errors", *(_relabel(model.errors, layout) for model in models)],
-        ["Observations", *(Number(f"{model.nobs:,}") for model in models)],
-    ]
-    for key, (name, places) in _STATISTICS.items():
-        values = [model.statistics.get(key) for model in models]
-        described.append([name, *("" if v is None else Number(number(v, places)) for v in values)])
-    legend = "Standard errors in parentheses."
-    if layout.below == "ci":
-        legend = f"{layout.level * 100:g}% confidence intervals in brackets."
-    notes = [legend, *["* p < 0.1, ** p < 0.05, *** p < 0.01."] * layout.stars, *layout.notes]
+    outcomes = [options.labels.whole(model.outcome) for model in models]
+    header = [list(row) for row in options.headers if list(row) != outcomes]
+    if any(outcomes):
+        shared = len(models) > 1 and len(set(outcomes)) == 1  # then it spans the other headers
+        header.insert(0 if shared else len(header), outcomes)
+    header.append([f"({at + 1})" for at in range(len(models))])
+
+    lines = _selected(_lines(models, options), options)
+    marked = any(estimate.partial for line in lines for estimate in line.estimates.values())
+    shown = [[line.names[at] for line in lines if at in line.names] for at in range(len(models))]
+    described, remarks = descriptions.statistics(models, shown, options)
     blocks: list[Sequence[Row]] = [
-        _estimates(models, layout),
-        effects,
-        [row for row in described if any(row[1:])],
+        [row for line in lines for row in _rows(line, len(models), marked, options)],
+        descriptions.effects(models, options.labels) if options.effects else [],
+        described,
     ]
-    blocks = [block for block in blocks if block]
-    return Table(header, blocks, layout.caption, layout.label, notes)
+
+    notes = ["Standard errors in parentheses."]
+    if options.below == "ci":
+        notes = [f"{options.level * 100:g}% confidence intervals in brackets."]
+    if options.stars:
+        notes.append("* p < 0.1, ** p < 0.05, *** p < 0.01.")
+    if marked:
+        notes.append(f"{PARTIAL} Averages fewer treated units or periods than the data have.")
+    notes += descriptions.by_column("Column", [model.lost for model in models])
+    return Table(
+        [["", *row] for row in header],
+        [block for block in blocks if block],
+        options.caption,
+        options.label,
+        [*notes, *remarks, *options.notes],
+    )
 
 
-def row_names(rows: Estimates) -> list[str]:
-    """A name for each row that says what it is, among rows of other kinds."""
-    if rows.kind == "cells":
-        return [f"Cohort {show(cohort)}, period {show(period)}" for cohort, period in rows.index]
-    prefix = _PREFIXES.get(rows.kind, "")
-    if (
-        rows.kind == "event"
-        and rows.index.name != "event"
-        and not (rows.index.dtype.kind in "if" and rows.index.min() < 0)
-    ):
-        prefix = "Period"
-    return [f"{prefix} {show(label)}".strip() for label in rows.index]
-
-
-def _relabel(errors: str, layout: TableOptions) -> str:
-    head, by, names = errors.partition("by ")
-    return head + by + " + ".join(map(layout.name, names.split(" + "))) if by else errors
-
-
-def _estimates(models: Sequence[Model], layout: TableOptions) -> list[Row]:
-    found: dict[str, dict[int, tuple[float, ...]]] = {}
-    events: dict[str, Any] = {}
+def _lines(models: Sequence[Model], options: TableOptions) -> list[_Line]:
+    """Terms share a line if they have one label, or are one interaction in two orders."""
+    lines: list[_Line] = []
+    known: dict[Any, _Line] = {}
     for column, rows in enumerate(model.rows for model in models):
-        numbers = zip(rows.values, rows.se, rows.pvalue, *rows.interval(layout.level), strict=True)
-        for name, label, values in zip(row_names(rows), rows.index, numbers, strict=True):
-            found.setdefault(name, {})[column] = values
-            events |= (
-                {name: label} if name.startswith("Event time") and rows.kind == "event" else {}
-            )
-    in_time = iter(sorted(events, key=events.__getitem__))
-    names = [next(in_time) if name in events else name for name in found]
-    table: list[Row] = []
-    for name in _select(names, layout):
-        cells = [_cell(found[name].get(column), layout) for column in range(len(models))]
-        table += [[layout.name(name), *(top for top, _ in cells)], ["", *(low for _, low in cells)]]
-    return table
+        partial = np.zeros(len(rows.index), dtype=bool) if rows.partial is None else rows.partial
+        numbers = rows.values, rows.se, rows.pvalue, *rows.interval(options.level), partial
+        for name, at, *values in zip(row_names(rows), rows.index, *numbers, strict=True):
+            label = options.labels.term(name)
+            keys = identity(name), frozenset(label.split(" × "))
+            free = (known[k] for k in keys if k in known and column not in known[k].estimates)
+            line = next(free, None)
+            if line is None:
+                in_time = rows.kind == "event" and name.startswith(EVENT_TIME)
+                line = _Line(label, event=at if in_time else None)
+                lines.append(line)
+            line.names[column], line.estimates[column] = name, _Estimate(*values)
+            for key in keys:
+                known.setdefault(key, line)
+    events = iter(sorted((one for one in lines if one.event is not None), key=lambda e: e.event))
+    return [line if line.event is None else next(events) for line in lines]
 
 
-def _select(names: list[str], layout: TableOptions) -> list[str]:
-    """Patterns are exact names, or else regular expressions; labels count as names too."""
-
-    def matches(pattern: str) -> list[str]:
-        exact = [name for name in names if pattern in (name, layout.name(name))]
-        try:
-            return exact or [
-                n for n in names if any(re.search(pattern, s) for s in (n, layout.name(n)))
-            ]
-        except re.error as error:
-            raise DidmatchError(f"{pattern!r} is no row's name and no pattern: {error}.") from None
-
-    def chosen(option: str, patterns: Sequence[str]) -> list[str]:
-        found = [name for pattern in patterns for name in matches(pattern)]
-        if patterns and not found:
-            raise DidmatchError(f"{option}={list(patterns)} matches none of {listing(names, 8)}.")
-        return found
-
-    kept = set(names if layout.keep is None else chosen("keep", layout.keep))
-    kept -= set(chosen("drop", layout.drop or ()))
-    return [n for n in dict.fromkeys([*chosen("order", layout.order or ()), *names]) if n in kept]
+def _selected(lines: list[_Line], options: TableOptions) -> list[_Line]:
+    """Labels count as names too."""
+    names = [list(dict.fromkeys([*line.names.values(), line.label])) for line in lines]
+    everything = range(len(lines))
+    kept = set(everything if options.keep is None else chosen("keep", options.keep, names))
+    kept -= set(chosen("drop", options.drop or (), names))
+    ordered = dict.fromkeys([*chosen("order", options.order or (), names), *everything])
+    return [lines[at] for at in ordered if at in kept]
 
 
-def _cell(values: tuple[float, ...] | None, layout: TableOptions) -> tuple[str, str]:
-    if values is None:
+def _rows(line: _Line, columns: int, marked: bool, options: TableOptions) -> list[Row]:
+    fields = [_fields(line.estimates.get(at), marked, options) for at in range(columns)]
+    return [[line.label, *(top for top, _ in fields)], ["", *(low for _, low in fields)]]
+
+
+def _fields(estimate: _Estimate | None, marked: bool, options: TableOptions) -> tuple[str, str]:
+    """An estimate and what stands under it, padded so that their digits line up in plain text."""
+    if estimate is None:
         return "", ""
-    estimate, se, p, low, high = values
-    places = decimals(se if se > 0 else abs(estimate)) if layout.digits is None else layout.digits
-    stars = "*" * sum(p < threshold for threshold in _STARS) if layout.stars else ""
-    top = Number(number(estimate, places) + stars.ljust(3 if layout.stars else 1))
-    pad = "  " * layout.stars
-    if np.isnan(estimate):
+    value, se, places = estimate.value, estimate.se, options.digits
+    if places is None:
+        places = decimals(se if se > 0 else abs(value))
+    stars = sum(estimate.p < threshold for threshold in _STARS) if options.stars else 0
+    room = max(3 * options.stars + marked, 1)
+    top = printed(value, places, after=("*" * stars + PARTIAL * bool(estimate.partial)).ljust(room))
+    if np.isnan(value):
         return top, ""
-    if layout.below == "se" or np.isnan(se):
-        return top, Number(f"({number(se, places)}){pad}")
-    return top, Number(f"[{number(low, places)}, {number(high, places)}]")
+    if options.below == "se" or np.isnan(se):
+        return top, printed(se, places, "(", ")".ljust(room))
+    return top, Number(f"[{number(estimate.low, places)}, {number(estimate.high, places)}]")

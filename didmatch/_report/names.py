@@ -32,8 +32,17 @@ def names_of(index: pd.Index, kind: str) -> list[str]:
 
 def factors(term: str, sign: str = ":") -> list[str]:
     """The sides of an interaction. A sign within brackets or backticks joins nothing."""
+    return _split(term, _JOINS[sign])
+
+
+def listed_terms(text: str) -> list[str]:
+    """The terms in "a + b" or "a, b"."""
+    return _split(text, re.compile(r" \+ |, ")) if text else []
+
+
+def _split(term: str, joins: re.Pattern[str]) -> list[str]:
     found, start = [], 0
-    for join in _JOINS[sign].finditer(term):
+    for join in joins.finditer(term):
         before = term[start : join.start()]
         depth = sum(map(before.count, "([")) - sum(map(before.count, ")]"))
         if depth <= 0 and before.count("`") % 2 == 0:

@@ -71,7 +71,7 @@ def test_labels_keep_drop_and_order(df):
         drop="region[T.c]",
         order="region",
     )
-    assert first_column(table)[:8:2] == ["region\\[T.b\\]", "treat", "Dose", "treat:Dose"]
+    assert first_column(table)[:8:2] == ["region\\[T.b\\]", "treat", "Dose", "treat × Dose"]
     assert "Sales" in table.to_text()
     assert "x1" not in table.to_text()
 
@@ -135,9 +135,9 @@ def test_latex_compiles_with_booktabs_alone_and_prints_the_users_text(df, nasty_
     assert run.returncode == 0, run.stdout.decode(errors="replace")[-1500:]
     if shutil.which("pdftotext"):
         printed = subprocess.check_output(
-            ["pdftotext", "t.pdf", "-"], cwd=tmp_path, encoding="utf-8"
+            ["pdftotext", "-raw", "t.pdf", "-"], cwd=tmp_path, encoding="utf-8"
         )
-        assert printed.count(r"& 5% #1 $x$ {y} \z") >= 7
+        assert " ".join(printed.split()).count(r"& 5% #1 $x$ {y} \z") >= 7
 
 
 def test_an_event_plot_has_the_estimates_both_intervals_and_the_reference(df):
@@ -200,7 +200,7 @@ def test_balance_and_weights_draw_their_own_figures(df):
         (lambda r: dm.etable(r, keep="nothing"), "matches none"),
         (lambda r: dm.etable(r, below="t"), "Choose from"),
         (lambda r: r.to_latex(label="a}b"), "key"),
-        (lambda r: r.to_latex("no/such/folder/t.tex"), "Cannot write"),
+        (lambda r: r.to_latex("no/such/folder/t.tex"), "could not be written"),
         (lambda r: dm.plot([r, r.aggregate("cohort")]), "aggregate them alike"),
     ],
 )
