@@ -14,6 +14,7 @@ from didmatch._input.encoding import UTF8, Encoding, find_encoding
 from didmatch._input.fields import MISSING_WORDS, Text, as_labels, read_fields, tidy_words
 from didmatch._input.ledger import Ledger
 from didmatch._input.lines import Lines, long_fields
+from didmatch._input.scanning import has_padding
 from didmatch._input.stored import Stored, reading
 from didmatch._input.table import Source, from_pandas
 from didmatch._parallel import progress
@@ -44,14 +45,13 @@ def read(stored: Stored, wanted: Collection[str], ledger: Ledger, is_sheet: bool
     columns = read_fields(texts, dialect.marks, dialect.delimiter, ledger)
     for name in places.keys() - texts:
         columns[name] = pd.Series(found.numbers[places[name]], copy=False)
-    are_words = {name for name in texts if _are_words(columns[name])}
 
     @functools.cache
     def spelt(name: str) -> pd.Series | None:
-        if name in are_words or name not in places:
+        if name not in places or _are_words(columns[name]):
             return None
         at = places[name]
-        if name not in texts and at not in found.padded and _is_whole(columns[name].to_numpy()):
+        if name not in texts and at not in found.doubtful:
             return None
         with reading(stored.name):
             text = texts.get(name) or file.read({at}, as_text=True).texts[at]
@@ -61,13 +61,17 @@ def read(stored: Stored, wanted: Collection[str], ledger: Ledger, is_sheet: bool
 
 
 def _are_words(column: pd.Series) -> bool:
-    first = column.first_valid_index() if column.dtype == object else None
-    return first is not None and isinstance(column[first], str)
+    values = column.to_numpy() if column.dtype == object else ()
+    return isinstance(next((value for value in values if value is not None), None), str)
 
 
 def _is_whole(values: Array) -> bool:
-    """Whole numbers can be written in one way only, unless some field is like 007 or 1E3."""
     return values.dtype.kind != "f" or not (np.abs(np.modf(values)[0]) > 0).any()
+
+
+def _are_codes(values: Array) -> bool:
+    """Whole numbers that repeat are cheaper to read as text now than to read again as labels."""
+    return _is_whole(values) and len(pd.unique(values)) <= len(values) / 2
 
 
 @dataclass
@@ -77,7 +81,8 @@ class _Found:
     numbers: dict[int, Array] = field(default_factory=dict)
     texts: dict[int, Text] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
-    padded: set[int] = field(default_factory=set)
+    doubtful: set[int] = field(default_factory=set)
+    """Where one number may be written in two ways."""
 
 
 @dataclass(frozen=True)
@@ -96,19 +101,20 @@ class _File:
         pieces: dict[int, list[Any]] = {at: [] for at in places}
         for number, block in enumerate(self._blocks(found.skipped)):
             frame = self._tokenise(block, places - late, textual)
-            failed = {at for at in places - textual - late if not self._is_plain(frame[at])}
-            if failed and number == 0:
-                textual |= failed
-                frame = self._tokenise(block, places, textual)
-            else:
+            numeric = {at: frame[at].to_numpy() for at in places - textual - late}
+            failed = {at for at, values in numeric.items() if not self._is_plain(values)}
+            unchecked = {at: numeric[at] for at in numeric.keys() - failed - found.doubtful}
+            found.doubtful |= self._doubtful(block, unchecked)
+            if number > 0:
                 late |= failed
+            elif chosen := failed | {at for at in found.doubtful if _are_codes(numeric[at])}:
+                textual |= chosen
+                frame = self._tokenise(block, places, textual)
             if places == late:
                 break
             for at in places - late:
                 values = frame[at].to_numpy()
                 pieces[at].append(pd.factorize(values) if at in textual else _compact(values))
-            if places - textual - found.padded:
-                found.padded |= _padded_places(block, self.dialect)
         for at in places - late:
             if at in textual:
                 found.texts[at] = _join_text(pieces.pop(at))
@@ -119,6 +125,14 @@ class _File:
             found.texts.update(again.texts)
             found.skipped = again.skipped
         return found
+
+    def _doubtful(self, block: bytes, columns: dict[int, Array]) -> set[int]:
+        """A whole number can be written in one way only, unless some field is like 007 or 1E3."""
+        whole = {at for at, values in columns.items() if _is_whole(values)}
+        floats = any(columns[at].dtype.kind == "f" for at in whole)
+        if whole and has_padding(block, self.dialect.delimiter, exponents=floats):
+            return set(columns)
+        return columns.keys() - whole
 
     def _blocks(self, skipped: list[str]) -> Iterator[bytes]:
         with long_fields(), self.encoding.open(self.stored.path) as stream:
@@ -150,14 +164,13 @@ class _File:
             **_exact_floats(),
         )
 
-    def _is_plain(self, column: pd.Series) -> bool:
+    def _is_plain(self, values: Array) -> bool:
         """Whether pandas' numbers can be trusted: the mark is known, and no digit is lost."""
-        if column.dtype.kind not in "if":
-            return column.dtype.kind == "b"
-        values = column.to_numpy()
-        if ((values >= 2**53) | (values <= -(2**53)))[np.isfinite(values)].any():
+        if values.dtype.kind not in "if":
+            return values.dtype.kind == "b"
+        if np.isfinite(values[(values >= 2**53) | (values <= -(2**53))]).any():
             return False
-        return column.dtype.kind == "i" or self._decimal is not None
+        return values.dtype.kind == "i" or self._decimal is not None
 
 
 @functools.cache
@@ -165,24 +178,6 @@ def _exact_floats() -> dict[str, str]:
     """Older pandas keeps only 17 digits, leading zeros included, unless it is told otherwise."""
     read = pd.read_csv(io.BytesIO(b"0.000000000000000001234"), header=None)
     return {} if read.iloc[0, 0] == 1.234e-18 else {"float_precision": "round_trip"}
-
-
-def _padded_places(block: bytes, dialect: Dialect) -> set[int]:
-    """The columns in which a field starts like 01, or holds an exponent like that of 1E3."""
-    codes = np.frombuffer(b"\n" + block, np.uint8)
-    digits = (codes - np.uint8(ord("0"))) < 10
-    is_delimiter = codes == ord(dialect.delimiter)
-    starts = is_delimiter | (codes <= ord('"'))  # line ends, spaces and quotes too
-    zero = starts[:-2] & (codes[1:-1] == ord("0"))
-    exponent = digits[:-2] & ((codes[1:-1] | np.uint8(32)) == ord("e"))
-    found = np.flatnonzero((zero | exponent) & digits[2:]) + 1
-    if not len(found):
-        return set()
-    ends = np.flatnonzero(is_delimiter | (codes == ord("\n")))
-    if b'"' in block:
-        ends = ends[np.searchsorted(np.flatnonzero(codes == ord('"')), ends) % 2 == 0]
-    places = (np.searchsorted(ends, found) - 1) % len(dialect.header)
-    return set(np.flatnonzero(np.bincount(places)).tolist())
 
 
 def _compact(values: Array) -> Array:

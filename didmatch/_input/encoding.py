@@ -91,7 +91,8 @@ def _decodes(path: Path, name: str) -> bool:
     decoder = codecs.getincrementaldecoder(name)()
     try:
         for piece in _pieces(path):
-            decoder.decode(piece)
+            if not piece.isascii() or decoder.getstate()[0]:
+                decoder.decode(piece)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         return False

@@ -67,10 +67,14 @@ def read_fields(
     columns: Mapping[str, Text], shown: frozenset[str], delimiter: str, ledger: Ledger
 ) -> dict[str, pd.Series]:
     """Type each column. `shown` holds the decimal marks that the rest of the file shows."""
+    typed = {}
+    for name, text in columns.items():
+        if all(word.isdecimal() and len(word) < 16 for word in text.words):
+            typed[name] = text.spread(pd.Series(list(map(int, text.words)), dtype=np.int64))
+    columns = {name: text for name, text in columns.items() if name not in typed}
     bare = {name: _undressed(text.words) for name, text in columns.items()}
     marks = {name: _marks(words) for name, (words, _) in bare.items()}
     shown = shown.union(found for found in marks.values() if len(found) == 1)
-    typed = {}
     for name, text in columns.items():
         words, sign = bare[name]
         if not marks[name]:
@@ -93,6 +97,8 @@ def as_labels(name: str, text: Text, values: pd.Series, ledger: Ledger) -> pd.Se
     """The words of a column that was read as these numbers, if the numbers say less."""
     numbers = np.empty(len(text.words), dtype=values.dtype)
     numbers[text.codes] = values.to_numpy()
+    if numbers.dtype.kind == "i" and len(pd.unique(numbers)) == len(numbers):
+        return None
     words = pd.Series(text.words, dtype=object).mask(pd.isna(numbers))
     words = words.str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True)  # 7.0 is how a float writes 7
     pairs = pd.DataFrame({"word": words, "number": numbers}).dropna().drop_duplicates("word")
@@ -116,10 +122,12 @@ def _undressed(words: list[str]) -> tuple[list[str], str]:
     An accountant's (5) is -5 if the sign shows that these are amounts.
     """
     joined = "\0".join(words)
-    signs = set() if joined.isascii() and not {"%", "$"} & set(joined) else _SIGN.findall(joined)
-    if len(set(signs)) != 1:
+    if joined.isascii() and "%" not in joined and "$" not in joined:
         return words, ""
-    (sign,) = set(signs)
+    signs = set(_SIGN.findall(joined))
+    if len(signs) != 1:
+        return words, ""
+    (sign,) = signs
     at_edge = re.compile(rf"^([-+(]?){re.escape(sign)} ?| ?{re.escape(sign)}(\)?)$")
     bare = [at_edge.sub(r"\1\2", word, count=1) if sign in word else word for word in words]
     if not all(sign in w or w == "0" or _MISSING.fullmatch(w) for w in words):
@@ -196,14 +204,21 @@ def _words(name: str, text: Text, ledger: Ledger) -> pd.Series:
         mark = max(_NUMBER, key=lambda m: sum(bool(_NUMBER[m].fullmatch(w)) for w in sample))
         if mark != ".":
             kept = [w.replace(mark, ".") if w and _NUMBER[mark].fullmatch(w) else w for w in kept]
+    _check_case(name, list(filter(None, kept)))
+    return pd.Series(kept, dtype=object)
+
+
+def _check_case(name: str, words: list[str]) -> None:
+    folded = list(map(str.casefold, words))
+    if len(set(folded)) == len(set(words)):
+        return
     spellings: dict[str, str] = {}
-    for word in filter(None, kept):
-        if (other := spellings.setdefault(word.casefold(), word)) != word:
+    for key, word in zip(folded, words, strict=True):
+        if (other := spellings.setdefault(key, word)) != word:
             raise DidmatchError(
                 f"{name!r} holds both {other!r} and {word!r}. If they are the same, spell them "
                 "alike; if not, load the file with pandas and pass the frame."
             )
-    return pd.Series(kept, dtype=object)
 
 
 def _na_is_a_code(text: Text) -> bool:

@@ -12,11 +12,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import IO
 
-import numpy as np
-
 from didmatch._errors import DidmatchError
 from didmatch._input.dialect import Dialect
 from didmatch._input.fields import looks_numeric
+from didmatch._input.scanning import regular_rows
 
 BLOCK = 1 << 22  # characters
 
@@ -58,43 +57,11 @@ class Lines:
             if is_last:
                 text = self._without_totals(text.rstrip(_BLANK.replace("\t", "")))
             block = (text if text.endswith("\n") else text + "\n").encode()
-            if rows := self._regular_rows(block):
+            if rows := regular_rows(block, self.dialect):
                 self.done += rows
                 yield block
             elif block := self._row_by_row(text):
                 yield block
-
-    def _regular_rows(self, block: bytes) -> int:
-        """The number of lines if each is plainly one row; otherwise 0."""
-        dialect = self.dialect
-        delimiter, gaps = dialect.delimiter.encode(), len(dialect.header) - 1
-        if dialect.escape or not gaps:
-            return 0
-        # The skeleton also keeps the characters that no ordinary row has.
-        kept = delimiter + b'"\n\0\x1a'
-        skeleton = block.translate(None, bytes(set(range(256)).difference(kept)))
-        if b'"' in skeleton:
-            skeleton = skeleton.replace(b'""', b"")
-        if b'"' in skeleton:
-            if not _quotes_open_fields(block, delimiter):
-                return 0
-            skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton)
-        rows = len(skeleton) // (gaps + 1)
-        if skeleton != (delimiter * gaps + b"\n") * rows:
-            return 0
-        signs = [delimiter * gaps + b"\n"]  # an empty row, or a remark padded to full width
-        if delimiter == b" ":
-            signs += [b"  ", b" \n", b"\n "]
-        if any(sign in block for sign in signs) or block.startswith(b" "):
-            return 0
-        return 0 if self._repeats_header(block) else rows
-
-    def _repeats_header(self, block: bytes) -> bool:
-        names = [name.encode() for name in self.dialect.written]
-        if any(name not in block for name in sorted(names, key=len, reverse=True)):
-            return False
-        between = rb'"?' + re.escape(self.dialect.delimiter.encode()) + rb' *"?'
-        return bool(re.search(between.join(map(re.escape, names)), block))
 
     def _row_by_row(self, text: str) -> bytes:
         """The rows of a block, written afresh. The last may run on into the stream."""
@@ -192,10 +159,3 @@ class Lines:
             return text  # it may be a firm called Total
         self.skipped.append(found[0].strip())
         return text[: found.start()] + "\n" + text[found.end() :]
-
-
-def _quotes_open_fields(block: bytes, delimiter: bytes) -> bool:
-    """Whether every opening quote starts a field, unlike the mark for inches in 5" nail."""
-    codes = np.frombuffer(b"\n" + block, np.uint8)
-    openers = np.flatnonzero(codes == ord('"'))[::2]
-    return bool(np.isin(codes[openers - 1], list(delimiter + b'"\n')).all())

@@ -3,12 +3,12 @@
 import re
 import warnings
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from didmatch._errors import listing, optional, show
+from didmatch._errors import DidmatchError, listing, optional, show
 from didmatch._input.columns import is_number
 from didmatch._input.ledger import Ledger
 from didmatch._input.stored import Stored
@@ -44,17 +44,41 @@ def read_stata(stored: Stored, wanted: Collection[str], ledger: Ledger) -> Sourc
         if scale and is_number(frame[name]):
             frame[name], scales[name] = _dates(counts[name].to_numpy(np.float64), scale), scale
 
-    def dated(name: str, period: str) -> pd.Series | None:
-        if name in scales or period not in scales or not is_number(frame[name]):
-            return _zero_is_never(frame, name, period, ledger)
-        stored_as = counts[name].to_numpy(np.float64)
-        stored_as = np.where(stored_as == 0, np.nan, stored_as)
-        if not ((stored_as >= counts[period].min()) & (stored_as <= counts[period].max())).any():
-            return None
-        ledger.note(f"{name!r} has no date format, and is read in {scales[period]}s as {period!r}.")
-        return pd.Series(_dates(stored_as, scales[period]), name=name)
+    source = from_pandas(frame, names, labelled)
+    return replace(source, dated=_Cohorts(frame, counts, scales, ledger)) if scales else source
 
-    return replace(from_pandas(frame, names, labelled), dated=dated)
+
+@dataclass(frozen=True)
+class _Cohorts:
+    """Adoption dates in a file that stores dates as counts from 1960."""
+
+    frame: pd.DataFrame
+    counts: pd.DataFrame
+    scales: dict[str, str]
+    """What each dated column counts."""
+    ledger: Ledger
+
+    def __call__(self, name: str, period: str) -> pd.Series | None:
+        if self.frame[name].dtype.kind == "M":
+            return self._without_zeros(name, period)
+        if period not in self.scales or not is_number(self.frame[name]):
+            return None
+        counts, periods = self.counts[name].replace(0, np.nan), self.counts[period]
+        if not counts.between(periods.min(), periods.max()).any():
+            return None
+        scale = self.scales[period]
+        self.ledger.note(f"{name!r} has no date format, and is read in {scale}s, as {period!r} is.")
+        return pd.Series(_dates(counts.to_numpy(np.float64), scale), name=name)
+
+    def _without_zeros(self, name: str, period: str) -> pd.Series:
+        """Under a date format, the 0 of the never treated shows as 1 January 1960."""
+        zero, times = self.frame[name] == _ORIGIN, self.frame[period]
+        if zero.any() and times.dtype.kind == "M" and times.min() <= _ORIGIN <= times.max():
+            raise DidmatchError(
+                f"{name!r} holds 0, which could mean never treated or January 1960, a date within "
+                f"{period!r}. Make it missing for the never treated, or give a 0/1 treatment."
+            )
+        return self.frame[name].mask(zero)
 
 
 def _stata_format(stored: Stored, name: str) -> tuple[str | None, bool]:
@@ -79,19 +103,6 @@ def _dates(counts: Floats, scale: str) -> Array:
     return np.where(known, dates.astype("M8[ms]"), np.datetime64("NaT", "ms"))
 
 
-def _zero_is_never(frame: pd.DataFrame, name: str, period: str, ledger: Ledger) -> pd.Series | None:
-    """Under a date format, the 0 of the never treated shows as 1 January 1960."""
-    if frame[name].dtype.kind != "M" or not (zero := frame[name] == _ORIGIN).any():
-        return None
-    times = frame.get(period)
-    if times is not None and times.dtype.kind == "M" and times.min() <= _ORIGIN <= times.max():
-        raise ledger.error(
-            f"{name!r} holds 0, which could mean never treated or January 1960, a date within "
-            f"{period!r}. Make it missing for the never treated, or give a 0/1 treatment."
-        )
-    return frame[name].mask(zero)
-
-
 def read_spss_or_sas(stored: Stored, kind: str, wanted: Collection[str], ledger: Ledger) -> Source:
     """The values that the file declares missing are missing."""
     pyreadstat = optional("pyreadstat", "files", "Reading SPSS and SAS")
@@ -110,7 +121,7 @@ def read_spss_or_sas(stored: Stored, kind: str, wanted: Collection[str], ledger:
     source = from_pandas(frame, about.column_names, labelled)
     if kind in ("sav", "por"):
         return source
-    return replace(source, dated=lambda name, period: _zero_is_never(frame, name, period, ledger))
+    return replace(source, dated=_Cohorts(frame, frame, {}, ledger))
 
 
 def note_declared(name: str, ranges: list[tuple[object, object]], ledger: Ledger) -> None:

@@ -1,13 +1,29 @@
 """What every reader gives back: named columns, which may still be on disk."""
 
+import functools
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from didmatch._errors import DidmatchError, listing
 from didmatch._types import Mask
+
+
+def _nothing(*names: str) -> None:
+    return None
+
+
+@dataclass(frozen=True)
+class _Held:
+    """Columns in memory. Unlike a closure, they can be sent to a worker."""
+
+    columns: dict[str, pd.Series]
+
+    def __call__(self, name: str) -> Iterator[pd.Series]:
+        return iter([self.columns[name]])
 
 
 @dataclass(frozen=True)
@@ -21,9 +37,9 @@ class Source:
     """A column in consecutive pieces; one piece if the table is in memory."""
     labelled: frozenset[str] = frozenset()
     """Numeric columns that had value labels in Stata, SPSS or R."""
-    spelt: Callable[[str], pd.Series | None] = lambda name: None
+    spelt: Callable[[str], pd.Series | None] = _nothing
     """A file's column of numbers as its text, if reading them as numbers loses a distinction."""
-    dated: Callable[[str, str], pd.Series | None] = lambda name, period: None
+    dated: Callable[[str, str], pd.Series | None] = _nothing
     """A file's column of cohorts as dates, if it stores them as counts from an origin."""
 
     def column(self, name: str) -> pd.Series:
@@ -40,6 +56,16 @@ class Source:
         dates = self.dated(name, period)
         return self.labels(name) if dates is None else iter([dates])
 
+    def held(self, names: Iterable[str]) -> "Source":
+        """Those of these columns that exist, read once. The result pickles, as its `take` does."""
+        columns = {own: self.column(own) for own in dict.fromkeys(map(self.find, names)) if own}
+        spellings = {
+            name: self.spelt(name)
+            for name, column in columns.items()
+            if self.spelt is not _nothing and _may_name_things(column)
+        }
+        return replace(self, batches=_Held(columns), spelt=spellings.get)
+
     def take(self, keep: Mask) -> "Source":
         """The table with these rows only."""
 
@@ -50,16 +76,17 @@ class Source:
                 if own.any():
                     yield batch[own].reset_index(drop=True)
 
-        def kept(column: pd.Series | None) -> pd.Series | None:
-            return None if column is None else column[keep].reset_index(drop=True)
-
-        return replace(
+        taken = replace(
             self,
             nrows=int(keep.sum()),
             batches=batches,
-            spelt=lambda name: kept(self.spelt(name)),
-            dated=lambda name, period: kept(self.dated(name, period)),
+            spelt=functools.partial(_kept, self.spelt, keep),
+            dated=functools.partial(_kept, self.dated, keep),
         )
+        if not isinstance(self.batches, _Held):
+            return taken
+        columns = {n: c[keep].reset_index(drop=True) for n, c in self.batches.columns.items()}
+        return replace(taken, batches=_Held(columns))
 
     def find(self, name: str) -> str | None:
         """The column's own spelling; accents can be stored in two ways that look the same."""
@@ -67,6 +94,19 @@ class Source:
             return name
         composed = unicodedata.normalize("NFC", name)
         return next((n for n in self.names if unicodedata.normalize("NFC", n) == composed), None)
+
+
+def _kept(read: Callable[..., pd.Series | None], keep: Mask, *names: str) -> pd.Series | None:
+    column = read(*names)
+    return None if column is None else column[keep].reset_index(drop=True)
+
+
+def _may_name_things(column: pd.Series) -> bool:
+    """A measurement has long decimals, or hardly repeats; its spelling is not worth reading."""
+    if column.dtype != np.float64:
+        return True
+    values = column.dropna().to_numpy()
+    return bool((values.round(8) == values).all()) and len(pd.unique(values)) <= 0.9 * len(values)
 
 
 def from_pandas(
