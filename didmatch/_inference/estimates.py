@@ -3,56 +3,30 @@
 from __future__ import annotations
 
 import statistics
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from didmatch._numerics.groups import blocks
+from didmatch._inference.bands import largest_normal
+from didmatch._inference.spread import MAX_MATRIX, AnySpread, root
 from didmatch._types import Floats, Ints, Mask
 
 Kind: TypeAlias = Literal["terms", "overall", "cells", "event", "cohort", "calendar"]
 
-BAND_DRAWS = 40_000
+Beside: TypeAlias = Mapping[str, AnySpread | None]
+"""Errors shown for comparison only, as "naive" or "conventional".
+
+Under the small-sample method the conventional one is the plain sum of squared influences, unless
+another is given here, or None to show none.
+"""
+
 _NORMAL_IQR = 2 * statistics.NormalDist().inv_cdf(0.75)
-
-
-@dataclass(frozen=True)
-class Spread:
-    """How a vector of estimates varies from sample to sample."""
-
-    covariance: Floats
-    draws: Floats | None = None
-    """Bootstrap deviations from the estimates, one row per draw."""
-    naive: Floats | None = None
-    """A covariance to show for comparison only."""
-
-    def transform(self, jacobian: Floats) -> Spread:
-        """The spread of a smooth function of the estimates: the delta method."""
-        return Spread(
-            jacobian @ self.covariance @ jacobian.T,
-            None if self.draws is None else self.draws @ jacobian.T,
-            None if self.naive is None else jacobian @ self.naive @ jacobian.T,
-        )
-
-    def take(self, rows: Ints) -> Spread:
-        square = np.ix_(rows, rows)
-        return Spread(
-            self.covariance[square],
-            None if self.draws is None else self.draws[:, rows],
-            None if self.naive is None else self.naive[square],
-        )
-
-    def blank(self, unknown: Mask) -> Spread:
-        """NaN for estimates whose variance the data cannot tell. It is never zero."""
-        keep = np.where(unknown, np.nan, 1.0)
-        return Spread(
-            self.covariance * np.outer(keep, keep),
-            None if self.draws is None else self.draws * keep,
-            None if self.naive is None else self.naive * np.outer(keep, keep),
-        )
+_PER_ROW = ("placebo", "treated", "controls", "partial", "lone", "binned")
 
 
 @dataclass(frozen=True)
@@ -61,9 +35,9 @@ class Estimates:
 
     index: pd.Index
     values: Floats
-    spread: Spread
+    spread: AnySpread
     df: float = np.inf
-    """Degrees of freedom of t quantiles; infinite for normal ones."""
+    """Of t quantiles; infinite for normal ones. The small-sample method gives each row fewer."""
     kind: Kind = "terms"
     reference: tuple[Any, ...] = ()
     """Event times that are zero by construction: drawn, but not rows."""
@@ -73,33 +47,79 @@ class Estimates:
     controls: Ints | None = None
     partial: Mask | None = None
     """The rows that average fewer treated cells or units than the data have."""
+    lone: Mask | None = None
+    """The rows that rest on one treated cluster."""
+    binned: Mask | None = None
+    """The rows that stand for several event times."""
+    beside: Beside = field(default_factory=dict)
 
     def take(self, rows: Ints) -> Estimates:
-        per_row = {
-            name: getattr(self, name) for name in ("placebo", "treated", "controls", "partial")
-        }
+        per_row = {name: getattr(self, name) for name in _PER_ROW}
         kept: dict[str, Any] = {name: None if v is None else v[rows] for name, v in per_row.items()}
-        spread = self.spread.take(rows)
         return replace(
-            self, index=self.index[rows], values=self.values[rows], spread=spread, **kept
+            self,
+            index=self.index[rows],
+            values=self.values[rows],
+            spread=self.spread.take(rows),
+            beside={name: s and s.take(rows) for name, s in self.beside.items()},
+            **kept,
+        )
+
+    def combine(self, matrix: Floats, index: pd.Index, kind: Kind) -> Estimates:
+        """Linear combinations of the rows. Rows with a weight of zero may lack an estimate."""
+        used = np.flatnonzero(matrix.any(axis=0))
+        rows, matrix = self.take(used), matrix[:, used]
+        return replace(
+            Estimates(index, matrix @ rows.values, rows.spread.transform(matrix), self.df, kind),
+            partial=None if rows.partial is None else (matrix != 0) @ rows.partial,
+            beside={name: s and s.transform(matrix) for name, s in rows.beside.items()},
         )
 
     @property
+    def is_adjusted(self) -> bool:
+        """Whether the errors are those of the small-sample method."""
+        return self.spread.freedom is not None
+
+    @cached_property
     def se(self) -> Floats:
         """Analytic errors, or the bootstrap's interquartile range on the normal scale."""
-        if self.spread.draws is None:
-            return root_diagonal(self.spread.covariance)
-        low, high = np.quantile(self.spread.draws, [0.25, 0.75], axis=0)
-        return (high - low) / _NORMAL_IQR
+        variances = self.spread.variances
+        if variances.draws is not None:
+            low, high = np.quantile(variances.draws, [0.25, 0.75], axis=0)
+            return (high - low) / _NORMAL_IQR
+        if variances.plain is not None:
+            return root(np.maximum(variances.own, variances.plain))
+        return root(variances.own)
+
+    @property
+    def rescaling(self) -> Floats:
+        """Each error over the root of its own variance: 1 but for the bootstrap and the floor."""
+        analytic = root(self.spread.variances.own)
+        return np.where(analytic > 0, self.se / np.where(analytic > 0, analytic, 1), 1)
 
     @property
     def covariance(self) -> Floats:
         """The covariance whose diagonal gives `se`."""
-        if self.spread.draws is None:
-            return self.spread.covariance
-        analytic = root_diagonal(self.spread.covariance)
-        ratio = self.se / np.where(analytic > 0, analytic, 1)
-        return self.spread.covariance * np.outer(ratio, ratio)
+        return self.spread.covariance * np.outer(self.rescaling, self.rescaling)
+
+    @cached_property
+    def row_df(self) -> Floats:
+        """Each row's degrees of freedom: Satterthwaite's, over the terms of its variance."""
+        freedom = self.spread.freedom
+        if freedom is None:
+            return np.full(len(self.values), self.df, dtype=np.float64)
+        variances = self.spread.variances
+        assert variances.terms is not None
+        shares = variances.terms / np.where(variances.own > 0, variances.own, np.inf)
+        return np.minimum(1 / np.maximum(shares.T**2 @ (1 / freedom), 1e-300), self.df)
+
+    def errors_beside(self) -> dict[str, Floats]:
+        """The errors to show for comparison, by name."""
+        found = {name: root(s.variances.own) for name, s in self.beside.items() if s is not None}
+        plain = self.spread.variances.plain
+        if plain is not None and "conventional" not in self.beside:
+            found["conventional"] = root(plain if self.lone is None else _without(plain, self.lone))
+        return found
 
     @property
     def statistic(self) -> Floats:
@@ -108,41 +128,48 @@ class Estimates:
 
     @property
     def pvalue(self) -> Floats:
-        tail = -np.abs(self.statistic)
-        return 2 * (
-            scipy.special.ndtr(tail) if np.isinf(self.df) else scipy.special.stdtr(self.df, tail)
-        )
+        return 2 * t_tail(self.row_df, self.statistic)
 
     def interval(self, level: float, joint: bool = False, seed: int = 0) -> tuple[Floats, Floats]:
         """Pointwise intervals, or a band that covers all rows at once (sup-t)."""
-        upper = (1 + level) / 2
-        critical = (
-            scipy.special.ndtri(upper)
-            if np.isinf(self.df)
-            else scipy.special.stdtrit(self.df, upper)
-        )
-        se = self.se
-        if joint and (se > 0).sum() > 1:
-            largest = self.take(np.flatnonzero(se > 0))._largest_statistics(seed)
-            critical = max(critical, np.quantile(largest, level))
-        return self.values - critical * se, self.values + critical * se
+        critical = t_quantile(self.row_df, (1 + level) / 2)
+        if joint and (self.se > 0).sum() > 1:
+            critical = np.maximum(critical, self._band(level, seed))
+        return self.values - critical * self.se, self.values + critical * self.se
 
-    def _largest_statistics(self, seed: int) -> Floats:
-        """Draws of the largest |t|. The Gaussian ones cost the same for any sample size."""
-        rng, se = np.random.default_rng(seed), self.se
-        if self.spread.draws is not None:
-            largest = np.abs(self.spread.draws / se).max(axis=1)
+    def _band(self, level: float, seed: int) -> Any:
+        rows, draws = np.flatnonzero(self.se > 0), self.spread.variances.draws
+        if draws is not None:
+            largest, rng = np.abs(draws[:, rows] / self.se[rows]).max(axis=1), None
+        elif len(self.values) > MAX_MATRIX:  # Sidak's bound, which needs no covariance
+            return t_quantile(self.row_df, (1 + level ** (1 / len(rows))) / 2)
         else:
-            values, vectors = np.linalg.eigh(self.spread.covariance / np.outer(se, se))
-            root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-            sizes = [rows.stop - rows.start for rows in blocks(BAND_DRAWS, 2_000)]
-            draws = (root @ rng.standard_normal((len(se), size)) for size in sizes)
-            largest = np.concatenate([np.abs(draw).max(axis=0) for draw in draws])
-        if np.isinf(self.df):
-            return largest
-        return largest / np.sqrt(rng.chisquare(self.df, len(largest)) / self.df)
+            largest, rng = largest_normal(self.correlation(rows), seed)
+        if self.is_adjusted:
+            return t_quantile(self.row_df, scipy.special.ndtr(np.quantile(largest, level)))
+        if np.isfinite(self.df):
+            rng = rng or np.random.default_rng(seed)
+            largest = largest / np.sqrt(rng.chisquare(self.df, len(largest)) / self.df)
+        return np.quantile(largest, level)
+
+    def correlation(self, rows: Ints) -> Floats:
+        """Of some rows that have an error."""
+        covariance = self.spread.covariance[np.ix_(rows, rows)]
+        scale = np.maximum(root(np.diag(covariance)), 1e-150)
+        return covariance / scale / scale[:, None]
 
 
-def root_diagonal(covariance: Floats) -> Floats:
-    """Standard errors. Rounding can leave a zero variance slightly negative."""
-    return np.sqrt(np.maximum(np.diag(covariance), 0))
+def t_tail(df: Floats, statistic: Floats) -> Floats:
+    """The chance of a t, or with infinite `df` a normal, above the size of each statistic."""
+    tail = -np.abs(statistic)
+    return scipy.special.ndtr(tail) if np.isinf(df).all() else scipy.special.stdtr(df, tail)
+
+
+def t_quantile(df: Floats, probability: float) -> Floats:
+    if np.isinf(df).all():
+        return np.full(len(df), scipy.special.ndtri(probability))
+    return scipy.special.stdtrit(df, probability)
+
+
+def _without(values: Floats, unknown: Mask) -> Floats:
+    return np.where(unknown, np.nan, values)

@@ -1,21 +1,24 @@
-"""From each unit's influence on the estimates to their covariance and multiplier bootstrap."""
+"""Each unit's influence on the estimates, computed a block of units at a time."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from didmatch._inference.estimates import Spread
-from didmatch._input.columns import Codes
-from didmatch._numerics.groups import blocks, group_sums, renumber
-from didmatch._parallel import run
+from didmatch._inference.spread import as_slice
+from didmatch._numerics.groups import blocks
 from didmatch._types import Floats, Ints
 
 _BLOCK_ENTRIES = 1 << 19
-_GOLDEN = (1 + 5**0.5) / 2
+_SPAN = 4_096  # units whose influence on some combinations of the estimates is held at once
+
+Block: TypeAlias = tuple[Ints, Floats]
+"""Some of the estimates, and estimates x units of influence on them."""
 
 
 @dataclass(frozen=True)
@@ -23,119 +26,118 @@ class Part:
     """The influence of the units of some groups on some estimates. Parts add up.
 
     `values(group, rows)` gives estimates x rows, for a slice of units within that group. It is
-    scaled so that the estimate's error is the plain sum over units.
+    scaled so that the estimate's error is the plain sum over units. A result with many cells keeps
+    its parts, so `values` must pickle (no lambda, no closure) and should hold little.
     """
 
     columns: Ints
     groups: Collection[int]
     values: Callable[[int, slice], Floats]
+    spans: bool = False
+    """Whether `values` also takes rows that run on through the next of its groups."""
 
     @classmethod
     def of_units(cls, columns: Ints, groups: Collection[int], units: Ints, values: Floats) -> Part:
         """From units x estimates for some units, in order. The rest have no influence."""
-
-        def spread_out(_: int, rows: slice) -> Floats:
-            inside = slice(*np.searchsorted(units, [rows.start, rows.stop]))
-            if inside.stop - inside.start == rows.stop - rows.start:
-                return values[inside].T
-            block = np.zeros((rows.stop - rows.start, len(columns)))
-            block[units[inside] - rows.start] = values[inside]
-            return block.T
-
-        return cls(columns, groups, spread_out)
+        return cls(columns, groups, partial(_of_units, units, values), spans=True)
 
     @classmethod
     def of_groups(cls, columns: Ints, groups: Sequence[int], bounds: Ints, values: Floats) -> Part:
         """From estimates x units, for all the units of these groups laid end to end."""
         sizes = np.diff(bounds)[list(groups)]
         shift = dict(zip(groups, np.cumsum(sizes) - sizes - bounds[list(groups)], strict=True))
-        return cls(
-            columns, shift, lambda g, rows: values[:, rows.start + shift[g] : rows.stop + shift[g]]
-        )
+        return cls(columns, shift, partial(_of_groups, shift, values))
+
+
+def _of_units(units: Ints, values: Floats, _: int, rows: slice) -> Floats:
+    inside = slice(*np.searchsorted(units, [rows.start, rows.stop]))
+    if inside.stop - inside.start == rows.stop - rows.start:
+        return values[inside].T
+    block = np.zeros((rows.stop - rows.start, values.shape[1]))
+    block[units[inside] - rows.start] = values[inside]
+    return block.T
+
+
+def _of_groups(shift: dict[int, int], values: Floats, group: int, rows: slice) -> Floats:
+    return values[:, rows.start + shift[group] : rows.stop + shift[group]]
+
+
+def runs(groups: Iterable[int]) -> Iterator[tuple[int, int]]:
+    """Each run of consecutive groups, as its first and the one after its last."""
+    ordered = sorted(groups)
+    for _, run in itertools.groupby(enumerate(ordered), lambda pair: pair[1] - pair[0]):
+        members = [group for _, group in run]
+        yield members[0], members[-1] + 1
 
 
 @dataclass(frozen=True)
 class Influence:
-    """Computed in blocks of units, so that units x estimates is never held whole."""
+    """Units x estimates is never held whole."""
 
     parts: Sequence[Part]
     width: int
     bounds: Ints
     """Where each group of units starts."""
 
-    def spread(
-        self,
-        clusters: Codes | None = None,
-        bootstrap: int = 0,
-        seed: int = 0,
-        n_jobs: int | None = None,
-    ) -> Spread:
-        """Sum within clusters and square, with no small-sample factor."""
-        pieces: list[Callable[[], tuple[Ints, Floats]]]
-        if clusters is None:
-            pieces = [partial(self.block, group, rows) for group, rows in self.blocks()]
-        else:
-            sums, everything = self.cluster_sums(clusters).T, np.arange(self.width)
-            slices = blocks(len(clusters), self._block_size)
-            pieces = [partial(lambda v: (everything, v), sums[:, rows]) for rows in slices]
-        covariance, draws = np.zeros((self.width, self.width)), np.zeros((bootstrap, self.width))
-        task = partial(_square, bootstrap, seed)
-        jobs = n_jobs if bootstrap else 1
-        for columns, square, drawn in run(task, list(enumerate(pieces)), jobs, "Standard errors"):
-            covariance[_square_index(columns)] += square
-            draws[:, columns] += drawn
-        return Spread(covariance, draws if bootstrap else None)
-
     @property
-    def _block_size(self) -> int:
+    def block_size(self) -> int:
         return max(2048, _BLOCK_ENTRIES // self.width)
 
-    def blocks(self) -> Iterator[tuple[int, slice]]:
-        for group in sorted({group for part in self.parts for group in part.groups}):
-            start, stop = (int(bound) for bound in self.bounds[group : group + 2])
-            for rows in blocks(stop - start, self._block_size):
-                yield group, slice(start + rows.start, start + rows.stop)
+    def blocks(self, jacobian: Any = None) -> Iterator[tuple[slice, Callable[[], Block]]]:
+        """Slices of units, each within a group, and how to get their influence.
 
-    def block(self, group: int, rows: slice) -> tuple[Ints, Floats]:
-        """The estimates that these units bear on, and their influence on each."""
+        With a sparse `jacobian` it is their influence on its rows, and is computed at once.
+        """
+        slices = [
+            (group, slice(int(self.bounds[group]) + rows.start, int(self.bounds[group]) + rows.stop))
+            for group in sorted({group for part in self.parts for group in part.groups})
+            for rows in blocks(int(np.diff(self.bounds[group : group + 2])[0]), self.block_size)
+        ]
+        if jacobian is None:
+            yield from ((rows, partial(self._block, group, rows)) for group, rows in slices)
+            return
+        parts, columns = self._projected(jacobian), np.arange(jacobian.shape[0])
+        for _, batch in itertools.groupby(slices, lambda pair: pair[1].start // _SPAN):
+            own = [rows for _, rows in batch]
+            start = own[0].start
+            values = self._span(parts, slice(start, own[-1].stop), len(columns))
+            for rows in own:
+                yield rows, ready(columns, values[:, rows.start - start : rows.stop - start])
+
+    def _block(self, group: int, rows: slice) -> Block:
         parts = [part for part in self.parts if group in part.groups]
         columns = np.unique(np.concatenate([part.columns for part in parts]))
         values = np.zeros((len(columns), rows.stop - rows.start))
         for part in parts:
-            values[_run(np.searchsorted(columns, part.columns))] += part.values(group, rows)
+            values[as_slice(np.searchsorted(columns, part.columns))] += part.values(group, rows)
         return columns, values
 
-    def cluster_sums(self, clusters: Codes) -> Floats:
-        """Clusters x estimates."""
-        sums = np.zeros((len(clusters), self.width))
-        for group, rows in self.blocks():
-            columns, values = self.block(group, rows)
-            codes, present = renumber(clusters.codes[rows], len(clusters))
-            sums[np.ix_(present, columns)] += group_sums(codes, values.T, len(present))
-        return sums
+    def _projected(self, jacobian: Any) -> list[tuple[Part, slice | Ints, Any]]:
+        """The parts that bear on some rows, those rows, and the matrix that leads to them."""
+        by_column = jacobian.tocsc()
+        needed, found = np.diff(by_column.indptr) > 0, []
+        for part in self.parts:
+            if needed[part.columns].any():
+                matrix = by_column[:, as_slice(part.columns)].tocsr()
+                rows = np.flatnonzero(np.diff(matrix.indptr))
+                matrix = matrix[rows]
+                is_full = 10 * matrix.nnz > np.prod(matrix.shape)
+                found.append((part, as_slice(rows), matrix.toarray() if is_full else matrix))
+        return found
+
+    def _span(self, parts: list[tuple[Part, slice | Ints, Any]], span: slice, width: int) -> Floats:
+        values = np.zeros((width, span.stop - span.start))
+        for part, rows, matrix in parts:
+            each = runs(part.groups) if part.spans else ((g, g + 1) for g in part.groups)
+            for first, after in each:
+                start = max(int(self.bounds[first]), span.start)
+                stop = min(int(self.bounds[after]), span.stop)
+                if start < stop:
+                    own = part.values(first, slice(start, stop))
+                    values[rows, start - span.start : stop - span.start] += matrix @ own
+        return values
 
 
-def _run(positions: Ints) -> slice | Ints:
-    """Consecutive positions as a slice, which indexes without copying."""
-    consecutive = len(positions) and (np.diff(positions) == 1).all()
-    return slice(positions[0], positions[-1] + 1) if consecutive else positions
-
-
-def _square_index(columns: Ints) -> tuple[slice | Ints, ...]:
-    index = _run(columns)
-    return (index, index) if isinstance(index, slice) else np.ix_(columns, columns)
-
-
-def _square(
-    bootstrap: int, seed: int, piece: tuple[int, Callable[[], tuple[Ints, Floats]]]
-) -> tuple[Ints, Floats, Floats]:
-    """One block's share of the covariance and of each draw, with Mammen's two-point weights."""
-    number, (columns, values) = piece[0], piece[1]()
-    drawn = np.empty((bootstrap, len(columns)))
-    if bootstrap:
-        rng, total = np.random.default_rng([seed, number]), values.sum(axis=1)
-        for draws in blocks(bootstrap, 128):
-            uniform = rng.random((draws.stop - draws.start, values.shape[1]), dtype=np.float32)
-            low = uniform < _GOLDEN / 5**0.5  # these weigh 1 - golden, the others golden
-            drawn[draws] = _GOLDEN * total - 5**0.5 * (low @ values.T)
-    return columns, values @ values.T, drawn
+def ready(columns: Ints, values: Floats) -> Callable[[], Block]:
+    """A block that is computed already, in a form that can be sent to a worker."""
+    return partial(tuple, (columns, values))  # type: ignore[return-value]

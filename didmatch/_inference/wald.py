@@ -9,13 +9,15 @@ import pandas as pd
 import scipy
 
 from didmatch._errors import DidmatchError, listing, show
-from didmatch._inference.estimates import Estimates, root_diagonal
-from didmatch._types import Floats
+from didmatch._inference.bands import largest_normal
+from didmatch._inference.estimates import Estimates, t_tail
+from didmatch._inference.spread import root
+from didmatch._types import Floats, Ints
 
 
 @dataclass(frozen=True, repr=False)
 class WaldTest:
-    """A joint test: F for a regression, as in fixest, and chi-squared for a design."""
+    """A joint test: its `statistic`, the number `df` of restrictions, `pvalue`, `distribution`."""
 
     statistic: float
     df: int
@@ -34,31 +36,66 @@ def wald(rows: Estimates, matrix: Floats, target: Floats, as_f: bool) -> WaldTes
     rejects too often when the restrictions are many relative to G.
     """
     used = np.flatnonzero(matrix.any(axis=0))
-    rows, matrix = rows.take(used), matrix[:, used]
-    if len(used) == 0 or np.isnan(rows.se).any():
+    if len(used) == 0 or np.isnan(rows.se[used] + rows.values[used]).any():
         raise DidmatchError("The test needs rows that all have an estimate and a standard error.")
-    covariance = matrix @ rows.spread.covariance @ matrix.T
-    se = root_diagonal(covariance)
+    matrix = matrix[:, used]
+    if len(matrix) > rows.df and np.linalg.matrix_rank(matrix) > rows.df:
+        raise _singular(len(matrix))
+    floored = matrix * rows.rescaling[used] if rows.is_adjusted else matrix
+    spread = rows.spread.take(used).transform(floored).formed()
+    covariance = spread.covariance
+    se = root(np.diag(covariance))
     scale = np.where(se > 0, se, 1)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     kept = values > 1e-10 * values[-1]
     q = int(kept.sum())
     if q == 0 or q < np.linalg.matrix_rank(matrix) or q > rows.df:
-        raise DidmatchError(
-            f"The covariance of these {len(matrix)} estimates is singular, as when there "
-            "are too few units or clusters for so many. Test fewer at once, for example "
-            'aggregate("event", window=(-3, 3)).pretrend().'
-        )
-    gap = vectors[:, kept].T @ ((matrix @ rows.values - target) / scale)
-    statistic = float(gap @ (gap / values[kept]))
+        raise _singular(len(matrix))
+    whitening = (vectors[:, kept] / np.sqrt(values[kept])).T / scale
+    gap = whitening @ (matrix @ rows.values[used] - target)
+    statistic = float(gap @ gap)
+    if spread.terms is not None and spread.freedom is not None:
+        shares = whitening @ spread.terms @ whitening.T
+        noise = np.einsum("gkl,gkl->g", shares, shares) + np.einsum("gkk->g", shares) ** 2
+        df = min(q * (q + 1) / float(noise @ (1 / spread.freedom)), rows.df)
+        if df <= q - 1:
+            raise _singular(len(matrix))
+        return _hotelling(statistic, q, df, f"T2({q}, {df:.1f})")
     if np.isinf(rows.df):
         return WaldTest(statistic, q, float(scipy.special.chdtrc(q, statistic)), f"chi2({q})")
     if as_f:
         pvalue = float(scipy.special.fdtrc(q, rows.df, statistic / q))
         return WaldTest(statistic / q, q, pvalue, f"F({q}, {rows.df:.0f})")
-    below = rows.df - q + 1
-    pvalue = float(scipy.special.fdtrc(q, below, statistic * below / (q * rows.df)))
-    return WaldTest(statistic, q, pvalue, f"T2({q}, {rows.df:.0f})")
+    return _hotelling(statistic, q, rows.df, f"T2({q}, {rows.df:.0f})")
+
+
+def _hotelling(statistic: float, q: int, df: float, name: str) -> WaldTest:
+    below = df - q + 1
+    return WaldTest(statistic, q, float(scipy.special.fdtrc(q, below, statistic * below / (q * df))), name)
+
+
+def _singular(size: int) -> DidmatchError:
+    return DidmatchError(
+        f"The covariance of these {size} estimates is singular, as when there are too few units "
+        "or clusters for so many. Test fewer at once, as with a window=; for placebos use "
+        'pretrend(test="max").'
+    )
+
+
+def largest_t(rows: Estimates, tested: Ints, df: float, seed: int) -> WaldTest:
+    """Test that some rows are all zero, by the one with the smallest p-value.
+
+    That p-value, with at most `df` degrees of freedom unless the row has its own, is put on the
+    normal scale and compared with the largest of correlated normals. Nothing is inverted.
+    """
+    statistics, own = np.abs(rows.statistic[tested]), rows.row_df[tested]
+    tail = float(t_tail(own if rows.is_adjusted else np.minimum(own, df), statistics).min())
+    pvalue, k = 2 * tail, len(tested)
+    if k > 1:
+        largest = largest_normal(rows.correlation(tested), seed)[0]
+        share = float((largest >= -scipy.special.ndtri(tail)).mean())
+        pvalue = min(max(share, pvalue), k * pvalue)  # it lies between these, whatever the draws
+    return WaldTest(float(statistics.max()), k, pvalue, f"largest |t| of {k}")
 
 
 def restrictions(index: pd.Index, terms: Any, value: Any) -> tuple[Floats, Floats]:
