@@ -11,7 +11,9 @@ from didmatch._diagnostics.decompose import decompose
 from didmatch._diagnostics.mismatches import mismatches
 from didmatch._diagnostics.panelview import panelview
 from didmatch._errors import DidmatchError, DidmatchWarning
+from didmatch._fits import Fits
 from didmatch._fitting import fit
+from didmatch._report.mathematics import math
 from didmatch._results import Results
 
 __version__ = "0.2.0"
@@ -19,11 +21,13 @@ __version__ = "0.2.0"
 __all__ = [
     "DidmatchError",
     "DidmatchWarning",
+    "Fits",
     "Results",
     "decompose",
     "etable",
     "fit",
     "matching_bias",
+    "math",
     "mismatches",
     "panelview",
     "plot",

@@ -6,8 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-import pandas as pd
-
 from didmatch._errors import DidmatchError, check_choice, check_count
 from didmatch._formula.spec import Formula, PanelColumns, panel_columns
 from didmatch._inference.cells import Cells
@@ -118,7 +116,9 @@ class Fitted:
     rows: Estimates | None = None
     cells: Cells | None = None
     event: Estimates | None = None
-    """The event study of a fit that has no cells."""
+    """The event study of a fit that has no cells; None if there are several, and none stands out."""
+    events: Mapping[str, Estimates] = field(default_factory=dict)
+    """Every `i()` term that is an event study, by its text."""
     controls: str = ""
     effects: tuple[str, ...] = ()
     is_regression: bool = False
@@ -131,7 +131,16 @@ class Fitted:
     """Those of a design."""
     lost: str = ""
     """If treated cells, cohorts or units were lost: a sentence that says which."""
-    tables: Mapping[str, Callable[..., pd.DataFrame]] = field(default_factory=dict)
+    pretest_df: float | None = None
+    """With conventional errors: the df of the largest-|t| test; None if the Wald test is right."""
+    unanchored: str = ""
+    """If the event study's rows are not all measured against one period: why, as a clause."""
+    event_unit: str = ""
+    """What event time counts, in the plural: "months"."""
+    panel: str | None = None
+    offset: str | None = None
+    """The options of those names, which predictions need again."""
+    tables: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     """Built on demand. They must pickle: no lambdas."""
 
 
@@ -143,7 +152,8 @@ class Backend:
     design: type | None
     honours: frozenset[str]
     refusals: Mapping[str, str] = field(default_factory=dict)
-    """Why it refuses an option, where that is not obvious."""
+    """Why it refuses an option or a kind of inference, where that is not obvious."""
+    inferences: frozenset[str] = frozenset({"conventional", "adjusted", "jackknife"})
 
     def check(self, options: Options, user: str) -> None:
         """Refuse, by name, any option that would otherwise be ignored."""
@@ -151,3 +161,12 @@ class Backend:
             if name not in self.honours | _FOR_ALL:
                 reason = self.refusals.get(name, f"It takes {', '.join(sorted(self.honours))}.")
                 raise DidmatchError(f"{name}= does not apply to {user}. {reason}")
+        if options.inference not in (None, *self.inferences):
+            offered = ", ".join(f'"{name}"' for name in sorted(self.inferences))
+            reason = self.refusals.get(options.inference or "", f"It takes {offered}.")
+            raise DidmatchError(
+                f'inference="{options.inference}" does not apply to {user}. {reason}'
+            )
+        if self.design and options.inference in ("adjusted", "jackknife"):
+            for name in {"bootstrap", "vcov"} & set(options.given()):
+                raise DidmatchError(f'Give inference="{options.inference}" or {name}=, not both.')

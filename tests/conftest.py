@@ -1,10 +1,7 @@
-import matplotlib
 import numpy as np
 import pytest
 
 import didmatch as dm
-
-matplotlib.use("Agg")
 
 
 @pytest.fixture
@@ -18,11 +15,3 @@ def df():
         z=np.random.default_rng(7).normal(size=len(frame)),
         rel=np.where(frame.cohort > 0, frame.time - frame.cohort, -1000),
     )
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    from matplotlib import pyplot
-
-    pyplot.close("all")

@@ -157,7 +157,9 @@ class _Rows(NamedTuple):
             by_size = self.summarises == "cohort"
             shares = total / np.maximum(counts, 1) if by_size else (counts > 0) * 1.0
             mean = shares @ np.nan_to_num(means) / shares.sum() if len(at) else np.nan
-            in_values, in_mass = (part * shares[row] / shares.sum() for part in (in_values, in_mass))
+            in_values, in_mass = (
+                part * shares[row] / shares.sum() for part in (in_values, in_mass)
+            )
             in_mass += by_size * (means[row] - mean) / counts[row] / shares.sum()
             means, row = np.array([mean]), np.zeros_like(row)
         places = np.tile(row, 2), np.concatenate([at, len(values) + cells.mass_of[at]])
@@ -182,7 +184,9 @@ class _Rows(NamedTuple):
         if cells.left_out is None:
             spread = follow(cells.spread)
         else:
-            replicates = [self.linearise(cells, *own).values for own in zip(*cells.left_out, strict=True)]
+            replicates = [
+                self.linearise(cells, *own).values for own in zip(*cells.left_out, strict=True)
+            ]
             spread = jackknife(values, np.array(replicates))
         members = self.row if self.summarises is None else np.minimum(self.row, 0)
         partial = _any(members, _lacking(cells), len(values))
@@ -207,7 +211,9 @@ def _cell_rows(cells: Cells, at: Ints) -> Estimates:
     rows = Estimates(
         pd.MultiIndex.from_arrays(labels, names=["cohort", "time"]),
         values,
-        cells.spread.take(at) if cells.left_out is None else jackknife(values, cells.left_out[0][:, at]),
+        cells.spread.take(at)
+        if cells.left_out is None
+        else jackknife(values, cells.left_out[0][:, at]),
         cells.df,
         "cells",
         placebo=cells.placebo[at] & known,

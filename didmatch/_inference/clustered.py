@@ -12,7 +12,15 @@ import scipy
 
 from didmatch._inference.influence import Block, Influence, ready
 from didmatch._inference.small_sample import SmallSample
-from didmatch._inference.spread import AnySpread, Deferred, Detail, Formed, Spread, Squares, Variances
+from didmatch._inference.spread import (
+    AnySpread,
+    Deferred,
+    Detail,
+    Formed,
+    Spread,
+    Squares,
+    Variances,
+)
 from didmatch._numerics.groups import blocks, group_sums, renumber
 from didmatch._parallel import progress, run
 from didmatch._types import Floats, Ints
@@ -84,7 +92,9 @@ class Clustered:
         else:
             pieces = [ready(*found[1:3]) for found in self._sums(jacobian, width, None)]
         draws, task = np.zeros((self.bootstrap, width)), partial(_draw, self.bootstrap, self.seed)
-        for (columns, values), drawn in run(task, list(enumerate(pieces)), self.n_jobs, "Bootstrap"):
+        for (columns, values), drawn in run(
+            task, list(enumerate(pieces)), self.n_jobs, "Bootstrap"
+        ):
             squares.add(values, 0, columns)
             draws[:, columns] += drawn
         return draws
@@ -97,7 +107,12 @@ class Clustered:
         if self.clusters is None:
             for units, block in found:
                 columns, values = block()
-                yield units, columns, values, values if shrinkage is None else values * shrinkage[units]
+                yield (
+                    units,
+                    columns,
+                    values,
+                    values if shrinkage is None else values * shrinkage[units],
+                )
             return
         size = int(self.clusters.max()) + 1
         plain = np.zeros((size, width))
@@ -113,7 +128,9 @@ class Clustered:
             yield clusters, np.arange(width), plain[clusters].T, shrunk[clusters].T
 
 
-def _draw(bootstrap: int, seed: int, piece: tuple[int, Callable[[], Block]]) -> tuple[Block, Floats]:
+def _draw(
+    bootstrap: int, seed: int, piece: tuple[int, Callable[[], Block]]
+) -> tuple[Block, Floats]:
     """One block, and its share of each draw, with Mammen's two-point weights."""
     number, (columns, values) = piece[0], piece[1]()
     drawn = np.empty((bootstrap, len(columns)))

@@ -1,6 +1,7 @@
 """Event studies that are rows of a fit and have no cells: windows, and their mean."""
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -41,3 +42,24 @@ def mean_effect(rows: Estimates) -> Estimates | None:
     name = pd.Index(["ATT" if effects.any() else "placebo"])
     mean = rows.combine(used[None] / used.sum(), name, "overall")
     return mean if used.sum() == wanted.sum() else replace(mean, partial=np.array([True]))
+
+
+def choose_term(
+    events: Mapping[str, Estimates], default: Estimates | None, term: str | None
+) -> tuple[str, Estimates]:
+    """The event study that `term` names by its text or its variable, or else the default."""
+    if term is None and default is not None:
+        return next((name for name, rows in events.items() if rows is default), ""), default
+    if not events:
+        raise DidmatchError("term= chooses among the i() terms of a regression; this fit has none.")
+    wanted = "".join(str(term).split())
+    found = [name for name in events if "".join(name.split()) == wanted]
+    found = found or [name for name, rows in events.items() if rows.index.name == term]
+    if len(found) != 1:
+        problem = (
+            "Several terms could be the event study"
+            if term is None or found
+            else f"There is no term {term!r}"
+        )
+        raise DidmatchError(f"{problem}. Give term= one of: {'; '.join(found or events)}.")
+    return found[0], events[found[0]]

@@ -89,7 +89,10 @@ class Influence:
         With a sparse `jacobian` it is their influence on its rows, and is computed at once.
         """
         slices = [
-            (group, slice(int(self.bounds[group]) + rows.start, int(self.bounds[group]) + rows.stop))
+            (
+                group,
+                slice(int(self.bounds[group]) + rows.start, int(self.bounds[group]) + rows.stop),
+            )
             for group in sorted({group for part in self.parts for group in part.groups})
             for rows in blocks(int(np.diff(self.bounds[group : group + 2])[0]), self.block_size)
         ]

@@ -1,6 +1,7 @@
 """Joint tests."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import scipy
 from didmatch._errors import DidmatchError, listing, show
 from didmatch._inference.bands import largest_normal
 from didmatch._inference.estimates import Estimates, t_tail
-from didmatch._inference.spread import root
+from didmatch._inference.spread import Spread, root
 from didmatch._types import Floats, Ints
 
 
@@ -69,9 +70,24 @@ def wald(rows: Estimates, matrix: Floats, target: Floats, as_f: bool) -> WaldTes
     return _hotelling(statistic, q, rows.df, f"T2({q}, {rows.df:.0f})")
 
 
+def equality(rows: Sequence[Estimates]) -> WaldTest:
+    """Test that independent estimates, one row each, are equal, with Welch's degrees of freedom."""
+    values, se, df = (
+        np.concatenate([getattr(r, name) for r in rows]) for name in ("values", "se", "row_df")
+    )
+    terms, k = np.array([np.diag(own) for own in np.diag(se**2)]), len(rows)
+    spread = Spread(terms.sum(axis=0))
+    if np.isfinite(df).any():
+        spread = Spread(spread.covariance, None, None, terms, np.minimum(df, 1e9))
+    stacked = Estimates(pd.RangeIndex(k), values, spread, df.sum())
+    return wald(stacked, np.diff(np.eye(k), axis=0), np.zeros(k - 1), as_f=False)
+
+
 def _hotelling(statistic: float, q: int, df: float, name: str) -> WaldTest:
     below = df - q + 1
-    return WaldTest(statistic, q, float(scipy.special.fdtrc(q, below, statistic * below / (q * df))), name)
+    return WaldTest(
+        statistic, q, float(scipy.special.fdtrc(q, below, statistic * below / (q * df))), name
+    )
 
 
 def _singular(size: int) -> DidmatchError:

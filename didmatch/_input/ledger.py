@@ -30,6 +30,8 @@ class Ledger:
 
     drops: list[Drop] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    quiet: bool = False
+    """For refits, whose warnings the first fit has given."""
 
     def drop_rows(self, rows: int, reason: str) -> None:
         if rows:
@@ -55,7 +57,11 @@ class Ledger:
         """A note that is also raised as a warning, once."""
         if text not in self.notes:
             self.notes.append(text)
-            warn(text)
+            if not self.quiet:
+                warn(text)
+
+    def copy(self, quiet: bool = False) -> "Ledger":
+        return Ledger(list(self.drops), list(self.notes), quiet or self.quiet)
 
     def error(self, message: str) -> DidmatchError:
         """An error that also says what had been left out, since that is often the cause."""

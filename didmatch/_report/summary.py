@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from didmatch._errors import show
-from didmatch._inference.estimates import Estimates, root_diagonal
+from didmatch._inference.estimates import Estimates
 from didmatch._report.numbers import decimals, number, p_value
 from didmatch._report.table import WIDTH, Row, aligned
+from didmatch._types import Mask
 
 _HEADINGS = {
     "event": "Event time",
@@ -16,6 +17,7 @@ _HEADINGS = {
     "calendar": "Period",
     "cells": "Cohort, period",
 }
+_BESIDE = {"naive": "Naive s.e.", "conventional": "Conv. s.e."}
 
 
 def summary(
@@ -46,8 +48,11 @@ def estimate_lines(rows: Estimates) -> list[str]:
         return [number(v, p - fewer * (p > 3)) for v, p in zip(values, places, strict=True)]
 
     columns = {"Estimate": column(rows.values), "Std. error": column(se)}
-    if rows.spread.naive is not None:
-        columns["Naive s.e."] = column(root_diagonal(rows.spread.naive))
+    columns |= {_BESIDE[name]: column(other) for name, other in rows.errors_beside().items()}
+    if rows.is_adjusted:
+        columns["df"] = [
+            number(df, 1 if df < 100 else 0) for df in np.where(se > 0, rows.row_df, np.nan)
+        ]
     columns["z" if np.isinf(rows.df) else "t"] = [number(t, 2) for t in rows.statistic]
     columns["p"] = [p_value(p) for p in rows.pvalue]
     ends = zip(column(low, 1), column(high, 1), strict=True)
@@ -58,24 +63,36 @@ def estimate_lines(rows: Estimates) -> list[str]:
     labels = [
         show(label)[1:-1] if isinstance(label, tuple) else show(label) for label in rows.index
     ]
+    marks = _marks(rows)
+    for mark, (marked, _) in marks.items():
+        labels = [f"{text} {mark}" if on else text for text, on in zip(labels, marked, strict=True)]
     heading = _HEADINGS.get(rows.kind, "")
     if rows.kind == "event" and rows.index.name != "event":
         heading = str(rows.index.name)
     short = min(max(map(len, [heading, *labels])), 24)
+    crowded = "p" if rows.controls is not None else ""
     for spare in (
         "z",
         "t",
-        "p" if rows.controls is not None else "",
+        crowded,
+        _BESIDE["naive"] * rows.is_adjusted,
         "Controls",
         "Treated",
-        "95% interval",
+        "p",
     ):
-        if (
-            short + sum(2 + max(map(len, [name, *cells])) for name, cells in columns.items())
-            > WIDTH
-        ):
+        if short + sum(2 + max(map(len, [name, *own])) for name, own in columns.items()) > WIDTH:
             columns.pop(spare, None)
-    return text_table([heading, *columns], list(zip(labels, *columns.values(), strict=True)))
+    body: list[Row] = list(zip(labels, *columns.values(), strict=True))
+    return text_table([heading, *columns], body) + [f"{m} {text}" for m, (_, text) in marks.items()]
+
+
+def _marks(rows: Estimates) -> dict[str, tuple[Mask, str]]:
+    """The marks that some rows carry, and what they mean."""
+    found = {
+        "!": (rows.partial, "averages only part of the treated: see the top"),
+        "~": (rows.lone if rows.is_adjusted else None, "rests on one treated cluster"),
+    }
+    return {mark: (on, text) for mark, (on, text) in found.items() if on is not None and on.any()}
 
 
 def text_table(header: Row, body: Sequence[Row]) -> list[str]:

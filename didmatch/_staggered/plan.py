@@ -1,39 +1,46 @@
-"""What the staggered designs share: reading the panel, reporting problems, and the result."""
+"""A staggered design under way: from reading its panel to its result."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+import scipy
 
 from didmatch._backend import Fitted, Request
-from didmatch._errors import count, listing, panel_size, show
+from didmatch._errors import count, listing, panel_size
 from didmatch._formula.terms import Terms
 from didmatch._inference.cells import Cells
-from didmatch._inference.estimates import Spread
-from didmatch._inference.influence import Influence, Part
+from didmatch._inference.estimates import Beside
+from didmatch._inference.influence import Part
+from didmatch._inference.linear import Linear, Profile, less_covariates
+from didmatch._inference.pieces import Pieces
+from didmatch._inference.spread import AnySpread
 from didmatch._panel.panel import Panel
 from didmatch._panel.rules import read_panel
+from didmatch._staggered.balance import coarsened
+from didmatch._staggered.errors import Errors
 from didmatch._staggered.layout import Layout
+from didmatch._staggered.problems import Problems, describe_losses
+from didmatch._staggered.weighting import Weighting
 from didmatch._types import Floats, Ints, Mask
 
 OPTIONS = frozenset(
-    {
+    [
         "cluster",
         "weights",
+        "weights_at",
         "control",
         "base",
         "anticipation",
         "periods",
         "seed",
         "n_jobs",
-        "weights_at",
-    }
+    ]
 )
-SMALL_COHORT = 10
-FEW_CLUSTERS = 30
-FEW_DRAWS = 99
 
 _CONTROLS = {"never": "never treated", "notyet": "not yet treated"}
 _BASES = {
@@ -45,21 +52,24 @@ _BASES = {
 
 @dataclass
 class Plan:
-    """A design under way: its cells, and what became of them."""
+    """Its cells, and what became of them."""
 
     request: Request
     layout: Layout
     used: Mask
     """False for units that the estimator itself left out."""
-    problems: dict[tuple[str, bool], list[int]] = field(default_factory=dict)
+    covariates: str = ""
+    problems: Problems = field(default_factory=Problems)
+    lost: dict[str, int] = field(default_factory=dict)
+    """How many treated units were left out, by reason."""
 
     @classmethod
     def read(
-        cls, request: Request, terms: Iterable[Terms], control: str = "never", balanced: bool = True
+        cls, request: Request, terms: Iterable[Terms], control: str = "never", **rules: Any
     ) -> Plan:
-        """Read the panel, with these covariates, and lay out its cells."""
-        options = request.options
-        factors = {factor.key: factor for some in terms for factor in some.factors}
+        """Read the panel with these covariates, and lay out its cells. `rules` go to `read_panel`."""
+        options, terms = request.options, list(terms)
+        factors = {f.key: f for some in terms for f in (*some.factors, *coarsened(some))}
         panel = read_panel(
             request.sample(),
             list(factors.values()),
@@ -68,11 +78,14 @@ class Plan:
             cluster=options.cluster,
             periods=options.periods,
             anticipation=options.anticipation,
-            balanced=balanced,
+            control=options.control or control,
+            **rules,
         )
         request.scope.release()
         layout = Layout.of(panel, options.control or control, options.base or "last")
-        return cls(request, layout, np.ones(len(panel.units), dtype=bool))
+        covariates = " + ".join(dict.fromkeys(some.label for some in terms if some))
+        used = np.ones(len(panel.units), dtype=bool)
+        return cls(request, layout, used, covariates, lost=dict(panel.lost))
 
     @property
     def panel(self) -> Panel:
@@ -80,68 +93,71 @@ class Plan:
 
     def flag(self, cells: Iterable[int], problem: str, fatal: bool = False) -> None:
         """Record a problem with some cells; `fatal` if it leaves them without an estimate."""
-        self.problems.setdefault((problem, fatal), []).extend(cells)
+        self.problems.flag(cells, problem, fatal)
 
     def leave_out(self, units: Ints, reason: str) -> None:
+        """Call it before asking for any errors."""
         self.used[units] = False
+        if treated := int((units < self.panel.bounds[len(self.panel.cohorts)]).sum()):
+            self.lost[reason] = self.lost.get(reason, 0) + treated
         rows = len(units) * len(self.panel.periods)
         self.request.ledger.drop("unit", self.panel.units[units].tolist(), reason, rows)
 
     def report(self) -> None:
         """One warning for all the cells' problems."""
-        layout, ledger, sentences = self.layout, self.request.ledger, []
-        for (problem, fatal), cells in self.problems.items():
-            labels = [
-                self.panel.cell(layout.cohort[c], layout.period[c]) for c in sorted(set(cells))
-            ]
-            if fatal:
-                ledger.drop("cell", labels, problem)
-            if labels:
-                where = f"cell{'s' * (len(labels) > 1)} {listing(labels, 3)}"
-                sentences.append(f"{'No estimate for' if fatal else 'In'} {where}: {problem}.")
-        if sentences:
-            more = f" And {len(sentences) - 6} more such problems." if len(sentences) > 6 else ""
-            ledger.warn(" ".join(sentences[:6]) + more)
+        self.problems.report(self.request.ledger, self.layout.labels)
 
-    def spread(self, parts: Sequence[Part], width: int) -> Spread:
-        """The joint spread of `width` estimates followed by the cohort sizes."""
-        panel, options, weights = self.panel, self.request.options, self.panel.weights * self.used
-        sizes = [
-            Part(np.array([width + g]), [g], lambda _, rows: weights[None, rows])
-            for g in range(len(panel.cohorts))
-        ]
-        influence = Influence([*parts, *sizes], width + len(sizes), panel.bounds)
-        return influence.spread(
-            panel.clusters, options.bootstrap, options.seed or 0, options.n_jobs
-        )
+    # Errors
 
-    def combine(self, spread: Spread, matrix: Floats) -> Spread:
-        """From the spread of some pieces to that of cells = matrix @ pieces, keeping the sizes."""
-        cohorts = len(self.panel.cohorts)
-        jacobian = np.zeros((len(matrix) + cohorts, matrix.shape[1] + cohorts))
-        jacobian[:-cohorts, :-cohorts], jacobian[-cohorts:, -cohorts:] = matrix, np.eye(cohorts)
-        return spread.transform(jacobian)
+    @cached_property
+    def errors(self) -> Errors:
+        panel, weights = self.panel, self.panel.weights * self.used
+        if self.layout.control == "never":  # those who adopt after the periods in use are idle
+            weights[panel.bounds[len(panel.cohorts)] : panel.bounds[-2]] = 0
+        clusters = None if panel.clusters is None else panel.clusters.codes
+        by = self.request.options.cluster or panel.unit
+        name = (by if isinstance(by, str) else by[0]).lstrip("~ ")
+        return Errors(self.request, Pieces(panel.bounds, weights, clusters), name)
 
-    def cells(self, values: Floats, spread: Spread, controls: Ints) -> Cells:
+    def spread(
+        self, parts: Sequence[Part], width: int, linear: Callable[[], Linear] | str
+    ) -> AnySpread:
+        """The joint spread of `width` estimates followed by the cohort sizes: see `Errors`."""
+        return self.errors.spread(*self._with_sizes(parts, width), linear)
+
+    def plain(self, parts: Sequence[Part], width: int) -> AnySpread:
+        """The same, never adjusted."""
+        return self.errors.plain(*self._with_sizes(parts, width))
+
+    def _with_sizes(self, parts: Sequence[Part], width: int) -> tuple[list[Part], int]:
+        weights = partial(_weights, self.errors.pieces.unit_weights)
+        sizes = [Part(np.array([width + g]), [g], weights) for g in range(len(self.panel.cohorts))]
+        return [*parts, *sizes], width + len(sizes)
+
+    def linear(self, profiles: Sequence[Profile], width: int, x: Floats) -> Linear:
+        """With paths less what `x`, units x covariates, explains among the never treated."""
+        panel = self.panel
+        paths = less_covariates(panel.y, x, panel.weights, panel.members(panel.never))
+        return Linear.of(profiles, width, paths, x)
+
+    def combine(self, spread: AnySpread, matrix: Any) -> AnySpread:
+        """From the spread of some estimates to that of matrix @ them, keeping the sizes."""
+        sizes = scipy.sparse.identity(len(self.panel.cohorts))
+        return spread.transform(scipy.sparse.block_diag([scipy.sparse.csr_array(matrix), sizes]))
+
+    # The result
+
+    def cells(
+        self, values: Floats, spread: AnySpread, controls: Ints, beside: Beside | None = None
+    ) -> Cells:
         """Assemble the cells, and report on them."""
-        layout, panel, ledger = self.layout, self.panel, self.request.ledger
+        layout, panel, pieces = self.layout, self.panel, self.errors.pieces
         self.report()
-        members = [
-            rows[self.used[rows]] for rows in (panel.rows([g]) for g in range(len(panel.cohorts)))
-        ]
-        sizes = np.array([len(rows) for rows in members])
-        if (small := np.flatnonzero((sizes > 0) & (sizes < SMALL_COHORT))).size:
-            named = [f"{show(panel.cohorts[g])} ({count(sizes[g], 'unit')})" for g in small]
-            ledger.warn(
-                f"Cohorts of under {SMALL_COHORT} units: {listing(named)}. Their own intervals are "
-                "too narrow, and a row that rests on one treated unit has none."
-            )
-        if alone := panel.independent(panel.members(panel.never)) < 2:
-            ledger.warn(
-                "The never treated are a single unit or cluster, so their variance is unknown "
-                "and there are no standard errors."
-            )
-        reference = np.round(panel.ticks[panel.clean[: len(sizes)] - 1] - panel.adopted, 9)
+        self.errors.warn(panel.cohorts)
+        cohorts, starts = len(panel.cohorts), panel.bounds[:-1]
+        sizes = np.add.reduceat(self.used, starts, dtype=np.intp)
+        has_errors = self.errors.small is not None or pieces.counts[-1] > 1
+        reference = np.round(panel.ticks[panel.clean[:cohorts] - 1] - panel.adopted, 9)
         return Cells(
             term=self.request.columns.term,
             cohorts=panel.cohorts,
@@ -151,23 +167,19 @@ class Plan:
             event=np.round(panel.ticks[layout.period] - panel.adopted[layout.cohort], 9),
             values=values,
             placebo=layout.period < panel.clean[layout.cohort],
-            mass=np.array([panel.weights[rows].sum() for rows in members]),
+            mass=np.add.reduceat(pieces.unit_weights, starts)[:cohorts],
             mass_of=layout.cohort,
             spread=spread,
-            df=np.inf if panel.clusters is None else len(panel.clusters) - 1,
+            df=self.errors.df,
             reference=tuple(np.unique(reference)) if layout.base == "last" else (),
             treated=sizes[layout.cohort],
             controls=controls,
-            support=np.array([panel.independent(rows) * (not alone) for rows in members])[
-                layout.cohort
-            ],
-            total_support=panel.independent(np.concatenate(members)),
+            support=pieces.counts[layout.cohort] * has_errors,
+            total_support=panel.independent(np.flatnonzero(self.used[: panel.bounds[cohorts]])),
+            beside=beside or {},
+            depleted=((sizes < np.diff(panel.bounds))[:cohorts] | panel.depleted)[layout.cohort],
+            lacks_cohorts=bool(panel.lost) and not panel.depleted.any(),
         )
-
-    @property
-    def clustered_by(self) -> str:
-        cluster = self.request.options.cluster or self.panel.unit
-        return "by " + (cluster if isinstance(cluster, str) else cluster[0]).lstrip("~ ")
 
     def fitted(
         self,
@@ -176,40 +188,43 @@ class Plan:
         cells: Cells | None,
         facts: Mapping[str, str],
         errors: tuple[str, str] | None = None,
+        weighting: Weighting | None = None,
     ) -> Fitted:
-        """The result, with the facts that every staggered design prints."""
-        panel, options, ledger = self.panel, self.request.options, self.request.ledger
-        units, treated = (
-            int(self.used.sum()),
-            int(self.used[: panel.bounds[len(panel.cohorts)]].sum()),
-        )
-        nobs = panel.nobs - (len(self.used) - units) * len(panel.periods)
-        sample = panel_size(units, len(panel.periods), nobs)
-        controls = count(self.used[panel.members(panel.never)].sum(), "never-treated unit")
-        base, (short, long) = _BASES[self.layout.base], errors or self._errors()
+        """The result, with the facts that every staggered design prints.
+
+        `errors` replaces their short and long names. Every count is of the units that remain.
+        """
+        panel, options, layout = self.panel, self.request.options, self.layout
+        cohorts = np.arange(len(panel.cohorts))
+        if cells is not None:
+            cohorts = np.unique(cells.cohort[np.isfinite(cells.values) & (cells.event >= 0)])
+            self._leave_out_cohorts(
+                np.setdiff1d(cells.cohort, cells.cohort[np.isfinite(cells.values)])
+            )
+        sizes = np.add.reduceat(self.used, panel.bounds[:-1], dtype=np.intp)
+        units, treated = int(sizes.sum()), int(sizes[cohorts].sum())
+        nobs = panel.nobs - int(np.isfinite(panel.y[~self.used]).sum())
+        base, (short, long) = _BASES[layout.base], errors or self.errors.names()
         if options.anticipation:
             base += f", less {count(options.anticipation, 'period')} of anticipation"
         if np.ptp(np.diff(panel.ticks)) > 1e-6 and options.periods is None:
-            ledger.note(
-                f"The periods are unevenly spaced. Event time is in units of {panel.time!r}."
+            self.request.ledger.note(
+                f"The periods are unevenly spaced. Event time is in {panel.event_unit}."
             )
         statistics = {"units": units, "treated_units": treated}
         if panel.clusters is not None and cells is not None:
-            statistics["clusters"] = clusters = len(panel.clusters)
-            long += f" ({clusters:,} clusters); t({clusters - 1:,})"
-            if clusters < FEW_CLUSTERS or cells.total_support < SMALL_COHORT:
-                ledger.warn(
-                    f"With {clusters:,} clusters, {cells.total_support} of them with treated "
-                    "units, clustered intervals may be too narrow."
-                )
+            statistics["clusters"] = panel.independent(np.flatnonzero(self.used))
         common = {
-            "Sample": sample + (f", weighted by {options.weights}" if options.weights else ""),
-            "Treated": f"{count(treated, 'unit')} in {count(len(panel.cohorts), 'cohort')} "
-            f"({listing(panel.cohorts, 6)})",
-            "Controls": controls
-            + ", and those not yet treated" * (self.layout.control == "notyet"),
+            "Sample": panel_size(units, len(panel.periods), nobs)
+            + (f", weighted by {options.weights}" if options.weights else ""),
+            "Periods": panel.calendar,
+            "Treated": f"{count(treated, 'unit')} in {count(len(cohorts), 'cohort')} "
+            f"({listing(panel.cohorts[cohorts], 6) or 'none is left'})",
+            "Controls": count(sizes[-1], "never-treated unit")
+            + ", and those not yet treated" * (layout.control == "notyet"),
             "Base period": base,
         }
+        placebos = np.bincount(layout.cohort, layout.period < panel.clean[layout.cohort])
         return Fitted(
             title,
             estimator,
@@ -217,16 +232,31 @@ class Plan:
             nobs,
             {**common, **facts, "Errors": long},
             cells=cells,
-            controls=_CONTROLS[self.layout.control],
+            controls=_CONTROLS[layout.control],
             effects=(panel.unit, panel.time),
             statistics=statistics,
+            weights=options.weights or "",
+            covariates=self.covariates,
+            lost=describe_losses(cells, self.lost),
+            pretest_df=self.errors.pieces.pretest_df(placebos),
+            unanchored="" if layout.base == "last" else f'it has base="{layout.base}"',
+            event_unit=panel.event_unit,
+            tables={} if weighting is None else weighting.tables(),
         )
 
-    def _errors(self) -> tuple[str, str]:
-        options, by = self.request.options, self.clustered_by
-        if not options.bootstrap:
-            return by, f"analytic, clustered {by}"
-        if options.bootstrap < FEW_DRAWS:
-            self.request.ledger.warn("So few bootstrap draws give erratic errors; 1000 is usual.")
-        draws = f"{count(options.bootstrap, 'draw')}, seed {options.seed or 0}"
-        return f"bootstrap {by}", f"multiplier bootstrap ({draws}), clustered {by}"
+    def _leave_out_cohorts(self, cohorts: Ints) -> None:
+        """A cohort without any estimate is not in the sample, unless it serves as a control."""
+        for cohort in cohorts:
+            units = self.panel.rows([cohort])
+            units = units[self.used[units]]
+            reason = "no estimate for their cohort"
+            if len(units):
+                self.lost[reason] = self.lost.get(reason, 0) + len(units)
+            if self.layout.control == "never":
+                self.used[units] = False
+                rows = int(np.isfinite(self.panel.y[units]).sum())
+                self.request.ledger.drop("unit", self.panel.units[units].tolist(), reason, rows)
+
+
+def _weights(weights: Floats, _: int, rows: slice) -> Floats:
+    return weights[None, rows]

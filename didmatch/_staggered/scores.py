@@ -13,6 +13,16 @@ from didmatch._types import Floats, Ints
 
 POOR_OVERLAP = 0.99
 CERTAIN = 1 - 1e-6
+TRIM = 0.995  # as in R's did, a control this likely to be treated gets no weight
+FEW_EFFECTIVE = 10  # controls
+_BEYOND = 0.05  # the share of a cohort whose scores may lie beyond every control's
+
+METHODS = {
+    "dr": "doubly robust",
+    "ipw": "inverse probability weighting",
+    "reg": "outcome regression",
+    "improved": "doubly robust, with odds that balance the covariates exactly",
+}
 
 
 def quoted(names: Sequence[str], which: Ints) -> str:
@@ -44,7 +54,6 @@ class Propensity:
 
     fit: Logit
     problems: list[str]
-    highest: float
     stranded: float
     """The share of the treated whom the model separates from every control."""
 
@@ -54,20 +63,45 @@ class Propensity:
     ) -> Propensity:
         """`design` is covariates x units, with the `treated` units first."""
         fit = fit_logit(design, (np.arange(len(weights)) < treated) * 1.0, weights)
-        index = fit.coefficients @ design
-        problems, highest = logit_problems(fit, names), float(expit(index[[index.argmax()]])[0])
-        stranded = float((expit(index[:treated]) > CERTAIN).mean()) if len(fit.separating) else 0.0
-        if highest > POOR_OVERLAP and not len(fit.separating) and len(names):
-            extreme = int((expit(index) > POOR_OVERLAP).sum())
-            pull = fit.coefficients[1:] * (design[1:, index.argmax()] - design[1:].mean(axis=1))
-            problems.append(
-                f"overlap is poor, chiefly in {names[pull.argmax()]!r}: {count(extreme, 'unit')} "
-                f"with a propensity above {POOR_OVERLAP}"
-            )
-        return cls(fit, problems, highest, stranded)
+        scores, problems = expit(fit.coefficients @ design), logit_problems(fit, names)
+        if len(fit.separating):
+            return cls(fit, problems, float((scores[:treated] > CERTAIN).mean()))
+        if names and (poor := poor_overlap(scores, treated, weights)):
+            extreme = design[1:, scores.argmax()] - design[1:].mean(axis=1)
+            name = names[(fit.coefficients[1:] * extreme).argmax()]
+            problems.append(f"overlap is poor, chiefly in {name!r}: {poor}")
+        return cls(fit, problems, 0.0)
+
+    @property
+    def fails(self) -> bool:
+        """Whether some of the treated have no control like them, so that no weights can serve."""
+        return self.stranded > 0
 
     def score(self, design: Floats) -> Floats:
         return expit(self.fit.coefficients @ design)
+
+
+def poor_overlap(scores: Floats, treated: int, weights: Floats) -> str:
+    """What is wrong with the weights that the controls get, if anything. The treated come first.
+
+    A high score alone is harmless: where most units are treated, all scores are high.
+    """
+    own, controls = weights[:treated], weights[treated:]
+    odds = scores[treated:] / (1 - scores[treated:])
+    effective, plain = (w.sum() ** 2 / (w @ w) for w in (controls * odds, controls))
+    if effective < FEW_EFFECTIVE < min(plain / 2, treated / 3):
+        return f"the controls count as only {effective:.1f} units"
+    high = max(POOR_OVERLAP, 1 - 0.1 * controls.sum() / weights.sum())
+    if heavy := int((scores[treated:] > high).sum()):
+        return f"{count(heavy, 'control')} with a propensity above {POOR_OVERLAP}"
+    beyond = scores[:treated] > max(high, scores[treated:].max())
+    if own @ beyond > _BEYOND * own.sum():
+        return f"{count(beyond.sum(), 'treated unit')} with a propensity above that of any control"
+    return ""
+
+
+def trimmed_odds(scores: Floats) -> Floats:
+    return np.divide(scores, 1 - scores, out=np.zeros(len(scores)), where=scores < TRIM)
 
 
 def through_logit(fit: Logit, design: Floats, gap: Floats, derivative: Floats) -> Floats:

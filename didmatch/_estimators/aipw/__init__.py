@@ -21,11 +21,11 @@ from didmatch._backend import Backend, Fitted, Request
 from didmatch._errors import DidmatchError
 from didmatch._estimators.aipw.outcome import OutcomeModel
 from didmatch._estimators.aipw.steps import Adoption, Steps
-from didmatch._estimators.cs import METHODS
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part
 from didmatch._parallel import run
 from didmatch._staggered.plan import OPTIONS, Plan
+from didmatch._staggered.scores import METHODS
 from didmatch._types import Floats, Ints
 
 
@@ -82,7 +82,7 @@ def _run(request: Request, design: Aivw) -> Fitted:
         more, derivative = steps.nuisance() if model is None else model.nuisance()
         parts += [Part(part.columns + estimates.size, part.groups, part.values) for part in more]
         matrix = np.hstack([matrix, matrix @ derivative])
-    spread = plan.combine(plan.spread(parts, matrix.shape[1]), matrix)
+    spread = plan.combine(plan.plain(parts, matrix.shape[1]), matrix)
     cells = plan.cells(values, spread, _controls(plan, matrix[:, : estimates.size]))
 
     name = "AIPW" if isinstance(design, Aipw) else "AIVW"

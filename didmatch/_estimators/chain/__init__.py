@@ -18,8 +18,9 @@ from didmatch._estimators.chain import combine
 from didmatch._estimators.chain.attrition import Response
 from didmatch._estimators.chain.links import Estimated, Link, estimate_links, units_behind
 from didmatch._formula.terms import Terms
-from didmatch._inference.cells import MAX_CELLS
+from didmatch._inference.clustered import Clustered
 from didmatch._inference.influence import Influence, Part
+from didmatch._inference.spread import MAX_MATRIX
 from didmatch._numerics.linear import with_intercept
 from didmatch._parallel import run
 from didmatch._staggered.plan import OPTIONS, Plan
@@ -63,9 +64,9 @@ def _run(request: Request, design: Chain) -> Fitted:
     plan = Plan.read(request, [design.x, responds], balanced=False)
     panel, layout = plan.panel, plan.layout
     links, matrix = combine.plan_links(layout, design.method)
-    if len(links) > MAX_CELLS:
+    if len(links) > MAX_MATRIX:
         raise DidmatchError(
-            f"There are {len(links):,} links, beyond the limit of {MAX_CELLS:,}. "
+            f"There are {len(links):,} links, beyond the limit of {MAX_MATRIX:,}. "
             'Use method="chain", or fewer periods.'
         )
     response = None
@@ -93,7 +94,7 @@ def _run(request: Request, design: Chain) -> Fitted:
     values = matrix @ found.values
     values[list(missing)] = np.nan
     treated, controls, weakest = units_behind(layout, links, matrix, found)
-    cells = plan.cells(values, plan.combine(plan.spread(found.parts, len(links)), matrix), controls)
+    cells = plan.cells(values, plan.combine(plan.plain(found.parts, len(links)), matrix), controls)
     support = np.minimum(cells.support, treated if design.method.startswith("gmm") else weakest)
     cells = replace(cells, treated=treated, support=support)
     if design.method == "gmm_optimal":
@@ -133,7 +134,7 @@ def _link_covariance(plan: Plan, found: Estimated) -> Floats:
         return part.values(group, rows) / root[rows]
 
     parts = [replace(part, values=partial(scaled, part)) for part in found.parts]
-    return Influence(parts, len(found.values), plan.panel.bounds).spread().covariance
+    return Clustered(Influence(parts, len(found.values), plan.panel.bounds)).formed().covariance
 
 
 def _warn_of_optimal(plan: Plan, links: int) -> None:

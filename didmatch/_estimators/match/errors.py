@@ -12,8 +12,8 @@ from didmatch._estimators.match.design import Match
 from didmatch._estimators.match.effects import Comparison
 from didmatch._estimators.match.variance import abadie_imbens
 from didmatch._inference.cells import Cells
-from didmatch._inference.estimates import Spread
 from didmatch._inference.influence import Part
+from didmatch._inference.spread import Spread
 from didmatch._panel.panel import Panel
 from didmatch._staggered.plan import Plan
 from didmatch._types import Floats, Ints, Mask
@@ -29,8 +29,8 @@ def matched_cells(
         values[comparison.matching.cells] = comparison.values
         controls[comparison.matching.cells] = len(comparison.controls)
     free = ~_zero_by_design(plan, design)
-    spread, names = _spread(plan, comparisons, matched, np.flatnonzero(~free))
-    cells = plan.cells(values, spread, controls)
+    spread, naive, names = _spread(plan, comparisons, matched, np.flatnonzero(~free))
+    cells = plan.cells(values, spread, controls, {"naive": naive})
     return replace(cells, placebo=cells.placebo & free, support=cells.support * free), names
 
 
@@ -51,17 +51,17 @@ def _zero_by_design(plan: Plan, design: Match) -> Mask:
 
 def _spread(
     plan: Plan, comparisons: list[Comparison], matched: Ints, silent: Ints
-) -> tuple[Spread, tuple[str, str]]:
+) -> tuple[Spread, Spread | None, tuple[str, str]]:
     panel, by = plan.panel, plan.clustered_by
 
     def summed(method: Callable[[Panel, Comparison], list[Part]]) -> Floats:
         parts = [part for comparison in comparisons for part in method(panel, comparison)]
-        return plan.spread(parts, len(plan.layout)).covariance
+        return plan.plain(parts, len(plan.layout)).covariance
 
     naive = summed(residuals.naive) * pooled.regression_factor(panel, matched)
     if plan.request.options.vcov == "naive":
         long = f"naive: clustered {by}, ignoring the matching; not valid"
-        return Spread(naive), (f"naive, {by}", long)
+        return Spread(naive), None, (f"naive, {by}", long)
     # A score on which every match is exact only names cells, and its estimation changes nothing.
     matchings = (comparison.matching for comparison in comparisons)
     if any(m.propensity and m.edges.distance.max() > 1e-12 for m in matchings):
@@ -73,4 +73,4 @@ def _spread(
     else:
         covariance = abadie_imbens(panel, comparisons, len(plan.layout), silent)
         names = "Abadie-Imbens", "Abadie-Imbens, joint over cohorts and periods"
-    return Spread(covariance, naive=naive), names
+    return Spread(covariance), Spread(naive), names

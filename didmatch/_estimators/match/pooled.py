@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from didmatch._backend import Fitted
-from didmatch._inference.estimates import Estimates, Spread
+from didmatch._inference.estimates import Estimates
 from didmatch._inference.sandwich import small_sample_factor
+from didmatch._inference.spread import Spread
 from didmatch._panel.panel import Panel
 from didmatch._staggered.plan import Plan
 from didmatch._types import Floats, Ints

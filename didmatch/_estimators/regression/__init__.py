@@ -12,7 +12,8 @@ from didmatch._estimators.regression.covariance import Errors
 from didmatch._estimators.regression.instruments import two_stage
 from didmatch._estimators.regression.model import read_model
 from didmatch._estimators.regression.solve import least_squares
-from didmatch._inference.estimates import Estimates, Spread
+from didmatch._inference.estimates import Estimates
+from didmatch._inference.spread import Spread
 
 
 def _run(request: Request, _: None) -> Fitted:

@@ -13,7 +13,8 @@ from didmatch._errors import show
 from didmatch._formula.arguments import bind, literal, literals
 from didmatch._formula.nodes import Call, Name, Node, is_call
 from didmatch._inference.cells import Cells
-from didmatch._inference.estimates import Estimates, Spread
+from didmatch._inference.estimates import Estimates
+from didmatch._inference.spread import Spread
 from didmatch._input.columns import Codes, encode
 from didmatch._numerics.groups import combine, representatives
 from didmatch._panel.adoption import NEVER, place_dates

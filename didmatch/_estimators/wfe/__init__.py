@@ -19,7 +19,8 @@ from didmatch._errors import DidmatchError, count, panel_size
 from didmatch._estimators.wfe import one_way, two_way
 from didmatch._estimators.wfe.two_way import ZERO, Weighted
 from didmatch._formula.terms import Terms
-from didmatch._inference.estimates import Estimates, Spread
+from didmatch._inference.estimates import Estimates
+from didmatch._inference.spread import Spread
 from didmatch._inference.wald import wald
 from didmatch._panel.observed import Observed
 from didmatch._panel.sample import each_unit

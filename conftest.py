@@ -1,0 +1,24 @@
+"""What the tests and the examples in docstrings share."""
+
+import matplotlib
+import pytest
+
+import didmatch as dm
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def names_in_examples(doctest_namespace):
+    """As the docstrings of `Results` and `Fits` define them."""
+    df, formula = dm.simulate.staggered(seed=1), "y ~ treat | unit + time | cs(x1 + x2)"
+    fits = dm.fit(formula, df.assign(half=df.unit % 2), split="half")
+    doctest_namespace.update(dm=dm, df=df, result=dm.fit(formula, df), fits=fits)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    from matplotlib import pyplot
+
+    pyplot.close("all")
