@@ -10,6 +10,7 @@ from didmatch._diagnostics.advice.theory import matching_bias
 from didmatch._diagnostics.decompose import decompose
 from didmatch._diagnostics.mismatches import mismatches
 from didmatch._diagnostics.panelview import panelview
+from didmatch._diagnostics.placebo import placebo
 from didmatch._errors import DidmatchError, DidmatchWarning
 from didmatch._fits import Fits
 from didmatch._fitting import fit
@@ -30,6 +31,7 @@ __all__ = [
     "math",
     "mismatches",
     "panelview",
+    "placebo",
     "plot",
     "should_match",
     "simulate",

@@ -116,7 +116,7 @@ class Fitted:
     rows: Estimates | None = None
     cells: Cells | None = None
     event: Estimates | None = None
-    """The event study of a fit that has no cells; None if there are several, and none stands out."""
+    """The event study of a fit that has no cells; None if none of several stands out."""
     events: Mapping[str, Estimates] = field(default_factory=dict)
     """Every `i()` term that is an event study, by its text."""
     controls: str = ""

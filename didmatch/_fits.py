@@ -187,9 +187,8 @@ class Fits(Mapping[str, Results]):
             name = f"Equal across {self._split}" + f", {outcome}" * (len(self._outcomes) > 1)
             try:
                 first = next(m.result for m in self._members.values() if m.outcome == outcome)
-                remarks[name] = (
-                    f"{self.difference(None, outcome)}, for {show(_row(first, first, None).index[0])}"
-                )
+                label = show(_row(first, first, None).index[0])
+                remarks[name] = f"{self.difference(None, outcome)}, for {label}"
             except DidmatchError:
                 remarks[name] = f"not tested: {self._straddling or 'some group has no error'}"
         for name, result in self.items():

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, Literal
 
-from didmatch._backend import Backend, Options
+from didmatch._backend import Backend, Options, Request
 from didmatch._estimators import backend
 from didmatch._formula.arguments import read_options
 from didmatch._formula.spec import panel_columns, read_formulas
@@ -35,7 +35,7 @@ def fit(
     weights_at: Literal["base", "first", "mean"] | None = None,
     family: Literal["gaussian", "poisson"] | None = None,
     offset: str | None = None,
-) -> Any:
+) -> Results | Any:
     """Estimate the model that a formula describes.
 
     Parameters

@@ -48,7 +48,7 @@ def _groups(request: Request) -> Iterator[tuple[Any, Request]]:
     column = request.scope.codes(request.scope.one_column("split", name))
     if not 0 < len(column) <= MAX_GROUPS:
         raise DidmatchError(
-            f"split= takes a column with 1 to {MAX_GROUPS:,} levels, but {name!r} has {len(column):,}."
+            f"split= takes 1 to {MAX_GROUPS:,} levels, but {name!r} has {len(column):,}."
         )
     if missing := int((column.codes < 0).sum()):
         request.ledger.warn(

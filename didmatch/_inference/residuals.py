@@ -13,7 +13,7 @@ _SHARES = np.concatenate([[0], 1 / (1 + np.exp(-np.arange(-4, 4.25, 0.5))), [1]]
 
 
 def unit_residuals(pieces: Pieces, paths: Floats) -> tuple[Floats, Mask]:
-    """Members' paths less their own level and their group's path, zero in holes; and what is seen."""
+    """Members' paths less their level and their group's path, zero in holes; and what is seen."""
     residuals, weights = paths[pieces.members], pieces.unit_weights[pieces.members]
     seen = ~np.isnan(residuals)
     residuals[~seen] = 0

@@ -79,7 +79,8 @@ class Results(TablesOfFit):
         Parameters
         ----------
         by
-            "cells", "event", "cohort", "calendar" or "overall"; or R's "dynamic", "group", "simple".
+            "cells", "event", "cohort", "calendar" or "overall"; or R's "dynamic", "group" and
+            "simple".
         window
             Use only the event times from the first to the last; either may be None.
         balance
@@ -231,7 +232,7 @@ class Results(TablesOfFit):
             reason = reason or "its cohorts have their base periods at different event times"
         if reason:
             raise DidmatchError(
-                f"sensitivity() needs an event study measured against one base period, but {reason}. "
+                f"sensitivity() needs an event study with one base period, but {reason}. "
                 'Use cs() with the default base="last", on evenly spaced periods.'
             )
         rows, told = self._event_study()._rows, {"formula": self._formula, "lost": fitted.lost}

@@ -148,5 +148,5 @@ class TablesOfFit(RowsOfFit):
     def _check(self, name: str) -> None:
         if name not in self._fitted.tables:
             raise DidmatchError(
-                f"{name}() is for {_OFFERED_BY[name]}; this fit ({self._fitted.estimator}) has none."
+                f"{name}() is for {_OFFERED_BY[name]}, not for this {self._fitted.estimator} fit."
             )

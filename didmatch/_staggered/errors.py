@@ -135,8 +135,8 @@ class Errors:
                 it, its = ("it is", "its") if size == 1 else ("they are", "their")
                 alone = ", nearly all alone in their cohorts" * (size > 2 * FEW_LENDERS)
                 texts.append(
-                    f"Only {count(size, side + ' cluster')} (by {self.by}){alone}: the errors assume "
-                    f"that {it} as variable as {lenders} of {its} size. If {it} more so, intervals "
-                    "are too narrow and the pre-trend test rejects too often."
+                    f"Only {count(size, side + ' cluster')} (by {self.by}){alone}: the errors "
+                    f"assume that {it} as variable as {lenders} of {its} size. If {it} more so, "
+                    "intervals are too narrow and the pre-trend test rejects too often."
                 )
         return texts

@@ -33,8 +33,8 @@ class Layout:
         if shape[0] * shape[1] > MAX_CELLS:
             raise DidmatchError(
                 f"{count(shape[0], 'cohort')} by {count(shape[1], 'period')} is beyond the limit "
-                f"of {MAX_CELLS:,} cells. Coarsen {panel.time!r}, as from days to months, or keep a "
-                "range of it with subset=."
+                f"of {MAX_CELLS:,} cells. Coarsen {panel.time!r}, as from days to months, or keep "
+                "a range of it with subset=."
             )
         cohort, period = np.indices(shape).reshape(2, -1)
         last = panel.clean[cohort] - 1

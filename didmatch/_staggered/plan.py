@@ -67,7 +67,7 @@ class Plan:
     def read(
         cls, request: Request, terms: Iterable[Terms], control: str = "never", **rules: Any
     ) -> Plan:
-        """Read the panel with these covariates, and lay out its cells. `rules` go to `read_panel`."""
+        """Read the panel with these covariates and `read_panel`'s rules, and lay out its cells."""
         options, terms = request.options, list(terms)
         factors = {f.key: f for some in terms for f in (*some.factors, *coarsened(some))}
         panel = read_panel(

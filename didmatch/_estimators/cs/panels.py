@@ -81,7 +81,7 @@ def _linear(plan: Plan, x: Terms, fits: Sequence[Fit]) -> Linear:
 
 
 def _weighting(layout: Layout, x: Terms, fits: Sequence[Fit]) -> Weighting:
-    """Averaged over a cohort's treated periods. "reg" has the weights that its regression implies."""
+    """Averaged over a cohort's treated periods. "reg" has the weights that its fit implies."""
     panel, treated, weighed = layout.panel, layout.is_treated, []
     post = [fit for fit in fits if treated[fit.comparison.cells].any()]
     for cohort, found in itertools.groupby(post, lambda fit: fit.comparison.cohort):

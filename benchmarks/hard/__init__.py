@@ -1,0 +1,1 @@
+"""Coverage on hard designs. Each module has `main(draws)`, which prints its tables."""
