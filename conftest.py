@@ -1,5 +1,7 @@
 """What the tests and the examples in docstrings share."""
 
+import functools
+
 import matplotlib
 import pytest
 
@@ -8,12 +10,18 @@ import didmatch as dm
 matplotlib.use("Agg")
 
 
-@pytest.fixture(autouse=True, scope="session")
-def names_in_examples(doctest_namespace):
+@functools.cache
+def example_names():
     """As the docstrings of `Results` and `Fits` define them."""
     df, formula = dm.simulate.staggered(seed=1), "y ~ treat | unit + time | cs(x1 + x2)"
     fits = dm.fit(formula, df.assign(half=df.unit % 2), split="half")
-    doctest_namespace.update(dm=dm, df=df, result=dm.fit(formula, df), fits=fits)
+    return {"dm": dm, "df": df, "result": dm.fit(formula, df), "fits": fits}
+
+
+@pytest.fixture(autouse=True)
+def names_in_examples(request):
+    if isinstance(request.node, pytest.DoctestItem):
+        request.node.dtest.globs.update(example_names())
 
 
 @pytest.fixture(autouse=True)

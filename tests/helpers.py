@@ -34,6 +34,11 @@ def fit(formula, data, **options):
     return quietly(dm.fit, formula, data, **options)
 
 
+def conventional(formula, data, **options):
+    """With the errors of R and the papers."""
+    return fit(formula, data, inference="conventional", **options)
+
+
 def numbers(result):
     """Every estimate and error of a fit: the headline, and the cells if it has them."""
     views = [result]

@@ -9,7 +9,18 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import didmatch as dm
 from didmatch._numerics import logit
-from tests.helpers import AIPW, AIVW, CHAIN, CS, STAGGERED, TWFE, assert_same, fit, reasons
+from tests.helpers import (
+    AIPW,
+    AIVW,
+    CHAIN,
+    CS,
+    STAGGERED,
+    TWFE,
+    assert_same,
+    conventional,
+    fit,
+    reasons,
+)
 
 DATED = "y ~ cohort(cohort) | unit + time"
 ANALYTIC = [CS, AIPW, AIVW, CHAIN]
@@ -45,8 +56,8 @@ def with_holes(df, formula):
     ],
 )
 def test_on_a_balanced_panel_the_chain_is_ipw(df, method, options):
-    chained = fit(f"{TWFE} | chain(x1 + x2, method='{method}')", df, **options)
-    assert_same(chained, fit(f"{TWFE} | cs(x1 + x2, method='ipw')", df, **options))
+    chained = conventional(f"{TWFE} | chain(x1 + x2, method='{method}')", df, **options)
+    assert_same(chained, conventional(f"{TWFE} | cs(x1 + x2, method='ipw')", df, **options))
 
 
 @pytest.mark.parametrize(
@@ -54,10 +65,10 @@ def test_on_a_balanced_panel_the_chain_is_ipw(df, method, options):
     [{}, {"base": "mean"}, {"base": "varying", "anticipation": 1}, {"periods": [1, 2, 4, 6]}],
 )
 def test_without_covariates_all_designs_are_the_plain_comparison(df, options):
-    plain = fit(f"{TWFE} | cs()", df, **options)
+    plain = conventional(f"{TWFE} | cs()", df, **options)
     for name in ("aipw", "aivw", "chain"):
-        assert_same(fit(f"{TWFE} | {name}()", df, control="never", **options), plain)
-    matched = fit(f"{TWFE} | match()", df, **options)
+        assert_same(conventional(f"{TWFE} | {name}()", df, control="never", **options), plain)
+    matched = conventional(f"{TWFE} | match()", df, **options)
     np.testing.assert_allclose(matched.aggregate("cells").coef(), plain.aggregate("cells").coef())
 
 
@@ -76,8 +87,8 @@ def test_integer_weights_equal_repeated_units(df, formula, control):
         original=repeated.unit, unit=repeated.unit * 10 + repeated.groupby(level=0).cumcount()
     )
     assert_same(
-        fit(formula, df, weights="w", control=control),
-        fit(formula, repeated, cluster="original", control=control),
+        conventional(formula, df, weights="w", control=control),
+        conventional(formula, repeated, cluster="original", control=control),
         1e-6,
     )
 
@@ -97,10 +108,12 @@ def test_errors_are_the_derivatives_in_each_clusters_weight(df, formula):
 
     def estimates(cluster, step):
         data = df.assign(w=df.w * (1 + step * (df.c == cluster)))
-        return fit(formula, data, weights="w", control="notyet").aggregate("event").coef()
+        return conventional(formula, data, weights="w", control="notyet").aggregate("event").coef()
 
     derivatives = np.array([(estimates(c, 1e-4) - estimates(c, -1e-4)) / 2e-4 for c in range(5)])
-    result = fit(formula, df, weights="w", cluster="c", control="notyet").aggregate("event")
+    result = conventional(formula, df, weights="w", cluster="c", control="notyet").aggregate(
+        "event"
+    )
     np.testing.assert_allclose(result.vcov(), derivatives.T @ derivatives, rtol=1e-4, atol=1e-8)
 
 

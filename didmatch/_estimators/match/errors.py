@@ -52,7 +52,7 @@ def _zero_by_design(plan: Plan, design: Match) -> Mask:
 def _spread(
     plan: Plan, comparisons: list[Comparison], matched: Ints, silent: Ints
 ) -> tuple[Spread, Spread | None, tuple[str, str]]:
-    panel, by = plan.panel, plan.clustered_by
+    panel, by = plan.panel, f"by {plan.errors.by}"
 
     def summed(method: Callable[[Panel, Comparison], list[Part]]) -> Floats:
         parts = [part for comparison in comparisons for part in method(panel, comparison)]

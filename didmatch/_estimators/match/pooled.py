@@ -30,7 +30,7 @@ def regression_factor(panel: Panel, used: Ints) -> float:
 
 def estimate(plan: Plan, weights: Floats, facts: dict[str, str]) -> Fitted:
     """The regression on the units with these weights."""
-    panel, by = plan.panel, plan.clustered_by
+    panel, by = plan.panel, f"by {plan.errors.by}"
     rows, clusters = _regression(plan, weights)
     spare = np.flatnonzero((weights == 0) & (panel.group >= len(panel.cohorts)))
     plan.leave_out(spare, "not matched to any treated unit")
