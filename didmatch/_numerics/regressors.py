@@ -34,12 +34,17 @@ class Levels:
                 absorber.table(absorber.rest, [own], dense=True)[:, :size]
                 - (self._lead.T @ absorber.cross).T
             )
-            self._rest = np.array(list(map(absorber.solve, sums.T, np.sqrt(self.norms)))).T
+            self._rest = absorber.solve(sums, np.sqrt(self.norms))
             self.gram -= sums.T @ self._rest
 
     def cross(self, weighted: Floats) -> Floats:
         """Their products with a weighted column that is already free of the fixed effects."""
         return self._own.sums(weighted)[: self.size]
+
+    def effects(self, coefficients: Floats) -> Floats:
+        """The fixed effects of their linear combination, end to end."""
+        rest = self._rest @ coefficients if self._absorber.rest else np.zeros(0)
+        return self._absorber.join(self._lead @ coefficients, rest)
 
     def times(self, coefficients: Floats) -> Floats:
         """Their linear combination, for every row."""

@@ -73,7 +73,7 @@ class Errors:
         if self.groups is None:
             return bread @ sandwich.independent(x, weighted) @ bread * n / free
         factor = sandwich.small_sample_factor(n, n - free, self.groups)
-        covariance = bread @ self._meat(x, weighted) @ bread * factor
+        covariance = bread @ self.meat(x, weighted) @ bread * factor
         if model.vcov.kind == "cluster" and len(model.keys) > 1:
             unfixed, covariance = covariance, clip_negative(covariance)
             if unfixed is not covariance:
@@ -82,8 +82,11 @@ class Errors:
                 )
         return covariance
 
-    def _meat(self, x: Regressors, weighted: Floats) -> Floats:
+    def meat(self, x: Regressors, weighted: Floats) -> Floats:
+        """The middle of the sandwich, with no factor."""
         model = self.model
+        if self.groups is None:
+            return sandwich.independent(x, weighted)
         if model.clock is None:
             return sandwich.clustered(x, weighted, [(key.codes, len(key)) for key in model.keys])
         period = model.keys[-1]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,6 +40,9 @@ class Model:
     clock: Clock | None
     path: Path | None
     sunab: Sunab | None
+    rows: Rows
+    """Those of the data that are used."""
+    coded: Coded
 
     @property
     def n(self) -> int:
@@ -77,11 +80,16 @@ class _Filter:
     def rows(self) -> Rows:
         if not self.keep.any():
             raise self.ledger.error("No row is left to fit.")
-        return ALL if self.keep.all() else self.keep
+        return ALL if self.keep.all() else self.keep.copy()
 
 
-def read_model(request: Request) -> Model:
-    """Evaluate the formula and the options, and drop the rows that cannot be used."""
+def read_model(
+    request: Request, screen: Callable[[Model], tuple[Mask, str] | None] | None = None
+) -> Model:
+    """Evaluate the formula and the options, and drop the rows that cannot be used.
+
+    `screen` may name more of the model's rows to drop, and the reason, until it gives None.
+    """
     formula, scope, left = request.formula, request.scope, _Filter(request)
     _check_lags(request)
     vcov = read_vcov(request)
@@ -99,35 +107,45 @@ def read_model(request: Request) -> Model:
     left.drop_flawed([Variable(name, own.codes, own.labels) for name, own in groups.items()])
     weights = _read_weights(request, left)
     scope.release()
-    left.drop_singletons([groups[e.name] for e in formula.effects if e.intercept])
 
-    rows = left.rows()
-    if rows is not ALL:
-        groups = {name: codes.take(rows) for name, codes in groups.items()}
-    weights = None if weights is None else weights[rows] / weights[rows].mean()
-    intercept = formula.terms.intercept and not formula.effects
-    centred = intercept or any(effect.intercept for effect in formula.effects)
-    coded, path, sunab = factors.take(rows, centred, weights)
-    codes = [groups[effect.name] for effect in formula.effects]
-    return Model(
-        request,
-        outcome.values[rows],
-        expand(formula.terms, coded, centred),
-        expand(formula.endogenous, coded, centred),
-        expand(formula.instruments, coded, centred),
-        intercept,
-        [
-            FixedEffect(group.codes, len(group), [s.values[rows] for s in own], effect.intercept)
-            for effect, group, own in zip(formula.effects, codes, slopes, strict=True)
-        ],
-        codes,
-        weights,
-        vcov,
-        [groups[key.name] for key in vcov.keys],
-        clock,
-        path,
-        sunab,
-    )
+    def cut() -> Model:
+        left.drop_singletons([groups[e.name] for e in formula.effects if e.intercept])
+        rows = left.rows()
+        used = groups if rows is ALL else {name: codes.take(rows) for name, codes in groups.items()}
+        scaled = None if weights is None else weights[rows] / weights[rows].mean()
+        intercept = formula.terms.intercept and not formula.effects
+        centred = intercept or any(effect.intercept for effect in formula.effects)
+        coded, path, sunab = factors.take(rows, centred, scaled)
+        codes = [used[effect.name] for effect in formula.effects]
+        return Model(
+            request,
+            outcome.values[rows],
+            expand(formula.terms, coded, centred),
+            expand(formula.endogenous, coded, centred),
+            expand(formula.instruments, coded, centred),
+            intercept,
+            [
+                FixedEffect(group.codes, len(group), [s.values[rows] for s in own], e.intercept)
+                for e, group, own in zip(formula.effects, codes, slopes, strict=True)
+            ],
+            codes,
+            scaled,
+            vcov,
+            [used[key.name] for key in vcov.keys],
+            clock,
+            path,
+            sunab,
+            rows,
+            coded,
+        )
+
+    model = cut()
+    while screen and (found := screen(model)):
+        where = np.zeros(len(left.keep), dtype=bool)
+        where[model.rows] = found[0]
+        left.drop(where, found[1])
+        model = cut()
+    return model
 
 
 class _Factors:

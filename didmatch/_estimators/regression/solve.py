@@ -27,6 +27,10 @@ class Solution:
     coefficients: Floats
     covariance: Floats
     statistics: dict[str, float]
+    within: Within
+    kept: Ints
+    beta: Floats
+    """The coefficients of the `kept` columns, as `within` holds them."""
     remarks: dict[str, str] = field(default_factory=dict)
 
 
@@ -39,6 +43,8 @@ class Within:
         self.model, self.names = model, [column.name for column in columns[:-1]]
         self.means, self.variation = np.zeros((2, len(columns)))
         absorber = Absorber(model.effects, model.weights) if model.effects else None
+        self.absorber = absorber
+        self._effects: dict[int, list[Floats]] = {}
         levels, family = None, _family(columns)
         if absorber and len(family) > 3 and len(family) * model.n > KEPT_ENTRIES:
             levels = _levels(absorber, [columns[at] for at in family])
@@ -50,6 +56,7 @@ class Within:
             for at in progress(plain, "Absorbing fixed effects", len(plain))
         ]
         self.x = Regressors(absorbed, levels, np.argsort(plain + (family if levels else [])))
+        self._family = family if levels else []
         self.gram = self.x.gram(model.n, model.weights)
         self._tolerance = _TABULATED if levels else COLLINEAR
         bar = np.where(np.isin(np.arange(len(columns)), plain), _ABSORBED, _TABULATED)
@@ -68,20 +75,31 @@ class Within:
         mean = self.means[at]
         values = values - mean
         self.variation[at] = self.squares(values)
-        if keep:
-            return (values if absorber is None else absorber.sweep(values)).__getitem__
         if absorber is None:
-            return lambda rows: column.values(rows) - mean
-        effects = absorber.coefficients(values)
+            return values.__getitem__ if keep else lambda rows: column.values(rows) - mean
+        effects = self._effects[at] = absorber.coefficients(values)
+        if keep:
+            return absorber.sweep(values, effects).__getitem__
         return lambda rows: absorber.remove(column.values(rows) - mean, effects, rows)
 
     def squares(self, values: Floats) -> float:
         weights = self.model.weights
         return float(values @ (values if weights is None else values * weights))
 
+    def independent(self, candidates: Ints) -> Ints:
+        """The candidates that are not collinear with earlier ones."""
+        return candidates[independent(self.gram[np.ix_(candidates, candidates)], self._tolerance)]
+
+    def fixed_effects(self, combination: Floats) -> Floats:
+        """The absorber's coefficients, end to end, for a combination of columns and outcome."""
+        total = sum(combination[at] * np.concatenate(own) for at, own in self._effects.items())
+        if self.x.levels is not None:
+            total = total + self.x.levels.effects(combination[self._family])
+        return np.asarray(total)
+
     def usable(self, candidates: Ints) -> Ints:
         """The candidates that are not collinear with earlier ones. The others are reported."""
-        kept = candidates[independent(self.gram[np.ix_(candidates, candidates)], self._tolerance)]
+        kept = self.independent(candidates)
         lost = [self.names[at] for at in np.setdiff1d(candidates, kept)]
         self.model.request.ledger.drop("term", lost, "collinear", warn="")
         return kept
@@ -91,6 +109,7 @@ class Within:
 
     def finish(self, kept: Ints, beta: Floats, covariance: Floats, residuals: Floats) -> Solution:
         """Undo the centring, which only the intercept feels, and measure the fit."""
+        given = beta
         if self.model.intercept:
             undo = np.eye(len(kept))
             undo[kept == 0] -= self.means[kept]
@@ -105,7 +124,9 @@ class Within:
         statistics = {
             name: float(1 - left / total) if total > 0 else np.nan for name, total in totals.items()
         }
-        return Solution([self.names[at] for at in kept], beta, covariance, statistics)
+        return Solution(
+            [self.names[at] for at in kept], beta, covariance, statistics, self, kept, given
+        )
 
 
 def _family(columns: Sequence[Column]) -> list[int]:
