@@ -19,7 +19,7 @@ from didmatch._terms.matrix import Column, check_width
 from didmatch._terms.operators import COMPARISONS
 from didmatch._types import Rows
 
-_PARAMETERS = ["factor_var", "var", "ref", "keep", "bin", "ref2", "keep2", "bin2"]
+PARAMETERS = ["factor_var", "var", "ref", "keep", "bin", "ref2", "keep2", "bin2"]
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Indicators:
 
     @classmethod
     def read(cls, scope: PanelScope, node: Call) -> Indicators:
-        arguments = bind(node, _PARAMETERS)
+        arguments = bind(node, PARAMETERS)
         factor, other = arguments["factor_var"], arguments.get("var")
         if (
             isinstance(other, Name)
@@ -84,7 +84,7 @@ class Indicators:
         variables += scope.variables(other) if other else []
         if len(variables) > 2:
             raise node.error("The second argument of i() must be one variable.")
-        unused = [arguments[name] for name in _PARAMETERS[5:] if name in arguments]
+        unused = [arguments[name] for name in PARAMETERS[5:] if name in arguments]
         if unused and (other is None or variables[-1].levels is None):
             raise unused[0].error("This applies only when i() has a second, categorical variable.")
         return cls(node, arguments, variables, times)
