@@ -4,16 +4,13 @@ import numpy as np
 import pandas as pd
 
 from didmatch._errors import DidmatchError, count, listing, show
-from didmatch._formula.nodes import Node
 from didmatch._input.columns import Codes, Variable
-from didmatch._input.ledger import Ledger
-from didmatch._panel.clock import Clock
+from didmatch._panel.dates import NEVER, place_dates
 from didmatch._panel.recorded import first_recorded
 from didmatch._panel.sample import Sample
 from didmatch._types import Array, Floats, Ints
 
-NEVER = 2**30
-"""The adoption period of a unit that has none. Held as an integer, never as infinity."""
+__all__ = ["NEVER", "place_dates", "read_adoption", "read_status"]
 
 
 def read_status(sample: Sample) -> Variable:
@@ -95,38 +92,3 @@ def _from_dates(sample: Sample, anticipation: int) -> Ints:
         )
     per_unit = Codes(first, column.labels)
     return place_dates(per_unit, grid.clock, node, sample.ledger, "unit", anticipation)
-
-
-def place_dates(
-    column: Codes, clock: Clock, node: Node, ledger: Ledger, noun: str, anticipation: int = 0
-) -> Ints:
-    """The period in which each adoption date falls due. `noun` is what has a date."""
-    dates = column.labels
-    keys, periods = clock.keys_of(dates, repr(node.label)), clock.keys
-    if clock.is_numeric:
-        if 0 in keys and periods[0] <= 0 <= periods[-1]:
-            raise node.error(
-                f"{node.label!r} holds 0, and 0 lies among the periods of {clock.name!r}. Does "
-                "it mean never treated, or treated from period 0? Mark the never treated as "
-                "missing or infinite and shift the periods off 0, or give a 0/1 treatment."
-            )
-        if (negative := keys[(keys < 0) & np.isfinite(keys)]).size and periods[0] >= 0:
-            raise node.error(
-                f"{node.label!r} holds {show(negative[0])}, which is no period. Mark the never "
-                "treated as 0, missing or infinite."
-            )
-        keys = np.where(keys == 0, np.inf, keys)
-    position = np.searchsorted(periods, keys)
-    never, later = np.isinf(keys), np.isfinite(keys) & (keys > periods[-1])
-    if later.any() and len(periods) > 1:
-        beyond = np.round((keys[later] - periods[-1]) / (periods[-1] - periods[-2]), 1)
-        position[later] += np.clip(np.ceil(beyond), 1, NEVER // 2).astype(np.intp) - 1
-    after = later & (position - anticipation >= len(periods))
-    if units := int(column.spread(after, False).sum()):
-        ledger.note(f"Counted as never treated: {count(units, noun)} adopting after the end.")
-    between = ~never & ~later & (position > 0) & ~np.isin(keys, periods)
-    if between.any():
-        ledger.note(
-            f"Adoption dates between two periods count from the next: {listing(dates[between], 3)}."
-        )
-    return column.spread(np.where(never | after, NEVER, position), NEVER)

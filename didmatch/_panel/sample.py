@@ -11,6 +11,7 @@ from didmatch._errors import DidmatchError, listing, show
 from didmatch._formula.nodes import Node, is_call
 from didmatch._formula.spec import PanelColumns
 from didmatch._input.columns import Codes, Variable
+from didmatch._panel.clock import place
 from didmatch._panel.recorded import each_unit, first_recorded, flaws, usable
 from didmatch._panel.scope import PanelScope
 from didmatch._terms.functions import LAGS
@@ -80,13 +81,13 @@ class Sample:
         if not pd.api.types.is_list_like(periods):
             raise DidmatchError(f"periods takes a list, such as [2004, 2006], not {periods!r}.")
         periods = list(periods)
-        keys = clock.keys_of(periods, "periods=")
-        if absent := [p for p, key in zip(periods, keys, strict=True) if key not in clock.keys]:
+        placed = place(clock, periods, "periods=")
+        if absent := [p for p, held in zip(periods, placed.is_held, strict=True) if not held]:
             raise DidmatchError(
                 f"periods= asks for {listing(absent)}, but {clock.name!r} has "
                 f"{listing(clock.labels, 12)}."
             )
-        self.drop_periods(~np.isin(clock.keys, keys), "not in periods=")
+        self.drop_periods(~np.isin(np.arange(len(clock)), placed.period), "not in periods=")
 
     def numbers(self, node: Node) -> Variable:
         return Variable(node.label, self.grid.pivot(self.scope.number_batches(node), np.nan))

@@ -5,9 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from didmatch._formula.nodes import Name, Node
-from didmatch._input.columns import Codes
-from didmatch._panel.clock import Clock, read_clock
+import numpy as np
+import pandas as pd
+
+from didmatch._errors import DidmatchError
+from didmatch._formula.nodes import Name, Node, Value
+from didmatch._input.columns import Codes, parse_numbers
+from didmatch._panel.clock import Clock, place, read_clock
 from didmatch._panel.grid import Grid
 from didmatch._terms.scope import Scope, encode_labels
 from didmatch._types import Array, Floats, Ints
@@ -32,8 +36,15 @@ class PanelScope(Scope):
         A caller that has the column's codes already, for all rows or some, may pass them.
         """
         column = self.codes(node) if column is None else column
-        dtype = next(self.source.batches(self.name(node))).dtype
-        return read_clock(column, node.name, getattr(dtype, "ordered", False))
+        clock, periods = self._read_clock(node, column)
+        for note in clock.notes:
+            self.ledger.note(note)
+        return clock, periods
+
+    def _read_clock(self, node: Name, column: Codes) -> tuple[Clock, Ints]:
+        dtype = self.dtype(node)
+        categories = dtype.categories if getattr(dtype, "ordered", False) else None
+        return read_clock(column, node.name, categories=categories)
 
     def cohorts(self, node: Node, time: Name) -> Codes:
         """Adoption dates, as a file means them on the scale of the period column `time`."""
@@ -42,7 +53,24 @@ class PanelScope(Scope):
         return encode_labels(self.source.cohorts(self.name(node), self.name(time)))
 
     def in_time(self, left: Node, right: Node) -> tuple[Floats, Floats] | None:
-        return None
+        """The panel's period, or else the first column, is the clock; the other is placed on it."""
+        is_time = isinstance(right, Name) and self.panel and right.name == self.panel[1].name
+        is_swapped = bool(is_time) or not isinstance(left, Name)
+        time, other = (right, left) if is_swapped else (left, right)
+        if not isinstance(time, Name):
+            return None
+        column, text = self.codes(time), other.value if isinstance(other, Value) else None
+        dates = self.codes(other) if text is None else Codes(np.zeros(1, np.intp), pd.Index([text]))
+        are_numbers = not any(np.isnan(parse_numbers(c.labels)).any() for c in (column, dates))
+        if are_numbers and text is None:
+            return None
+        try:
+            clock, periods = self._read_clock(time, column)
+        except DidmatchError:
+            return None  # ordinary text
+        own = np.where(periods >= 0, periods, np.nan)
+        placed = dates.spread(place(clock, dates.labels, repr(other.label)).order, np.nan)
+        return (placed, own) if is_swapped else (own, placed)
 
     @property
     def looks_swapped(self) -> bool:

@@ -137,7 +137,7 @@ class Scope(ABC):
             return self.keep_levels(node, self.codes(node))
         value = self.numbers(node) if node.key in self.state else self._column(node)
         if isinstance(value, Codes):
-            is_declared = node.key in self.strata or str(self._dtype(node)) == "category"
+            is_declared = node.key in self.strata or str(self.dtype(node)) == "category"
             if not is_declared and (message := disguised_numbers(value, node.name)):
                 raise DidmatchError(message)
             return self.keep_levels(node, value)
@@ -159,12 +159,12 @@ class Scope(ABC):
             )
         return coded
 
-    def _dtype(self, node: Name) -> Any:
+    def dtype(self, node: Name) -> Any:
         return next(self.source.batches(self.name(node))).dtype
 
     def is_single(self, node: Node) -> bool:
         """Whether this is a column stored in single precision, as Stata's are by default."""
-        return isinstance(node, Name) and str(self._dtype(node)).lower() in _SINGLE
+        return isinstance(node, Name) and str(self.dtype(node)).lower() in _SINGLE
 
     def precision(self, node: Node) -> float:
         """The relative rounding error of the coarsest column in an expression."""
