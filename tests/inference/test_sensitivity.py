@@ -106,7 +106,7 @@ def test_the_interval_touches_zero_at_the_breakdown_value(kind):
     assert below[1] < 0
     assert at[1] == pytest.approx(0, abs=1e-6)
     assert "negative effect" in " ".join(result.summary().split())
-    assert sensitivity(event_rows(effect=0), "y", kind, [1], None, 0.95).breakdown == 0
+    assert sensitivity(replace(rows, values=rows.se / 9), "y", kind, [1], None, 0.95).breakdown == 0
 
 
 @pytest.mark.parametrize(

@@ -56,21 +56,17 @@ class Robust:
     @cached_property
     def breakdown(self) -> float:
         """The smallest bound whose interval covers zero. Intervals need not be nested."""
-
-        def clearance(bound: float) -> float:
-            low, high = self.interval(bound)
-            return max(low, -high) / self.study.scale
-
-        if clearance(0) <= 0:
+        method, study, is_relative = self.method, self.study, self.kind == "relative"
+        if method.clearance(0) <= 0:
             return 0.0
-        first_error = float(np.linalg.norm(self.study.root[self.study.before])) * self.study.scale
-        start = _START * (1 if self.kind == "relative" else first_error)
+        start = _START * (1 if is_relative else float(np.linalg.norm(study.root[study.before])))
         clear, bound = 0.0, start
-        while clearance(bound) > 0:
+        while method.clearance(bound) > 0:
             if bound > _REACH * start:
                 return math.inf
             clear, bound = bound, bound * _GROWTH
-        return float(scipy.optimize.brentq(clearance, clear, bound, xtol=1e-12 * start, rtol=1e-8))
+        root = scipy.optimize.brentq(method.clearance, clear, bound, xtol=1e-12 * start, rtol=1e-7)
+        return float(root * (1 if is_relative else study.scale))
 
     def read_bounds(self, bounds: Any) -> list[float]:
         """The user's bounds, in the order given, or else the default ones."""

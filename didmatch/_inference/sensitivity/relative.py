@@ -20,7 +20,7 @@ from didmatch._types import Floats, Mask
 _FIRST_STAGE = 0.1  # the share of the test's size that its least favourable stage uses
 _ANGLES = np.linspace(0, 2 * np.pi, 2_000, endpoint=False)
 _CIRCLE = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
-_GRID, _FINER_GRID, _REFINEMENTS = 2_001, 201, 3
+_GRID, _ROUNDS = 501, 4  # each round searches the last step of the one before
 _LEAST_SD = 1e-9  # stands in for the zero that a singular covariance can give
 
 
@@ -40,13 +40,25 @@ class Relative:
         if bound == 0:
             half = scipy.special.ndtri((1 + self.level) / 2)
             return self._estimate - half, self._estimate + half
-        branches = [
+        branches = self._branches(bound)
+        below, above = (_furthest(branches, side) for side in (-1, 1))
+        return self._estimate - below, self._estimate + above
+
+    def clearance(self, bound: float) -> float:
+        """How far the interval stays from zero, or a positive floor of that; negative if it covers."""
+        needed, side = abs(self._estimate), -1 if self._estimate > 0 else 1
+        if bound == 0:
+            return needed - scipy.special.ndtri((1 + self.level) / 2)
+        branches = self._branches(bound)
+        floor = needed - max(branch.distance(side, branch.ceiling) for branch in branches)
+        return floor if floor > 0 else needed - _furthest(branches, side)
+
+    def _branches(self, bound: float) -> list[_Branch]:
+        return [
             self._branch(sign * bound * step, sign * bound * noise)
             for step, noise in zip(self._earlier_steps, self._earlier_noise, strict=True)
             for sign in (1, -1)
         ]
-        below, above = (_furthest(branches, side) for side in (-1, 1))
-        return self._estimate - below, self._estimate + above
 
     def _branch(self, limit: float, limit_noise: Floats) -> _Branch:
         """The test that no later step exceeds `limit` in size, itself an estimate."""
@@ -80,6 +92,12 @@ class _Branch:
     size: float
 
     @cached_property
+    def ceiling(self) -> float:
+        """Bonferroni's bound on `critical`. The last two candidates rise and fall together."""
+        variances = np.einsum("ij,jk,ik->i", self.loadings, self.covariance, self.loadings)
+        return -scipy.special.ndtri(_FIRST_STAGE * self.size / 3) * np.sqrt(variances.max())
+
+    @cached_property
     def critical(self) -> float:
         """The first stage's quantile of the largest candidate, when all have mean zero.
 
@@ -93,7 +111,7 @@ class _Branch:
             share = np.exp(-0.5 * (quantile / reach) ** 2).sum() / len(_ANGLES)
             return share - _FIRST_STAGE * self.size
 
-        return scipy.optimize.brentq(beyond, 0, 40 * reach.max(), xtol=1e-13 * reach.max())
+        return scipy.optimize.brentq(beyond, 0, 1.01 * self.ceiling, xtol=1e-12 * self.ceiling)
 
     def distance(self, side: int, statistic: float) -> float:
         """How far below (-1) or above (1) the estimate a hypothesis has this statistic."""
@@ -122,28 +140,31 @@ class _Branch:
         passes = (statistic <= self.critical) & (p_value >= (self.size - first) / (1 - first))
         return (statistic <= 0) | passes
 
-    def furthest(self, side: int) -> float:
-        """The last accepted distance on one side. What it accepts need not be an interval."""
-        start, stop = -self.distance(-side, self.critical), self.distance(side, self.critical)
-        found = -np.inf
-        for points in (_GRID, *[_FINER_GRID] * _REFINEMENTS):
-            grid = np.linspace(start, stop, points)
+    def furthest(self, side: int, best: float) -> float:
+        """The last accepted distance on one side, if that is beyond `best`; or else `best`.
+
+        What a branch accepts need not be an interval, so a grid comes first.
+        """
+        start = max(best, -self.distance(-side, self.critical))
+        stop = self.distance(side, self.critical)
+        for _ in range(_ROUNDS):
+            if start >= stop:
+                break
+            grid = np.linspace(start, stop, _GRID)
             accepted = np.flatnonzero(self.accepts(side * grid))
             if len(accepted) == 0:
                 break
-            found = start = grid[accepted[-1]]
-            stop = grid[min(accepted[-1] + 1, points - 1)]
-        return found
+            best = start = grid[accepted[-1]]
+            stop = grid[min(accepted[-1] + 1, _GRID - 1)]
+        return best
 
 
 def _furthest(branches: list[_Branch], side: int) -> float:
-    """The furthest that any branch accepts. Those that cannot get further are not searched."""
-    # No candidate has a variance above 1, so Bonferroni's quantile is above every critical value.
-    ceiling = -scipy.special.ndtri(_FIRST_STAGE * branches[0].size / 4)
-    best = -np.inf
-    for branch in sorted(branches, key=lambda branch: -branch.distance(side, ceiling)):
-        if branch.distance(side, ceiling) <= best:
+    """The furthest that any branch accepts. Only those that may get further are tried."""
+    # A branch whose limit is not negative accepts as far as its statistic is zero.
+    best = max(branch.distance(side, 0) for branch in branches)
+    for branch in sorted(branches, key=lambda branch: -branch.distance(side, branch.ceiling)):
+        if branch.distance(side, branch.ceiling) <= best:
             break
-        if branch.distance(side, branch.critical) > best:
-            best = max(best, branch.furthest(side))
+        best = branch.furthest(side, best)
     return best

@@ -13,7 +13,7 @@ import scipy
 from didmatch._inference.sensitivity.study import Study
 from didmatch._types import Floats
 
-_LEAST_PENALTY = 1e-12  # as a share of the penalty at which no earlier entry is used
+_LEAST_PENALTY = 1e-9  # as a share of the penalty at which no earlier entry is used
 
 
 class Smoothness:
@@ -36,6 +36,11 @@ class Smoothness:
         sd, bias = self._sd(free), self._bias(free, bound)
         half = bias + sd * _margin(bias, sd, self.level)
         return centre - half, centre + half
+
+    def clearance(self, bound: float) -> float:
+        """How far the interval stays from zero; negative if it covers zero."""
+        low, high = self.interval(bound)
+        return max(low, -high)
 
     @property
     def is_degenerate(self) -> bool:
