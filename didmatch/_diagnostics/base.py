@@ -25,11 +25,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def open_diagnostic(formula: str, data: Any, user: str, options: Options | None = None) -> Request:
+def open_diagnostic(formula: str, data: Any, user: str, options: Options) -> Request:
     """Check that the formula names a treatment, a unit and a period, and open the data."""
     parsed = read_formula(formula)
     panel_columns(parsed, user)
-    return open_request(parsed, data, options or Options(), user)
+    return open_request(parsed, data, options, user)
 
 
 def match_design(request: Request) -> Match | None:
@@ -40,8 +40,13 @@ def match_design(request: Request) -> Match | None:
     return None if design is None else read_options(design, Match)
 
 
+def amount(value: float) -> Number:
+    """A number of any size, with the digits that suit it."""
+    return Number(number(value, decimals(abs(value))))
+
+
 def table_row(label: str, *values: Any) -> Row:
-    """A row of a table, each number with the digits that suit it."""
+    """A row of a table. What rounding has left of a zero is shown as zero."""
 
     def entry(value: Any) -> str:
         if isinstance(value, bool):
@@ -49,7 +54,7 @@ def table_row(label: str, *values: Any) -> Row:
         if isinstance(value, numbers.Integral):
             return Number(f"{value:,}")
         if isinstance(value, float):
-            return Number(number(value, 3 if abs(value) < 1e-9 else decimals(abs(value))))
+            return amount(0.0 if abs(value) < 1e-13 else value)
         return show(value)
 
     return [label, *map(entry, values)]
@@ -77,19 +82,56 @@ class Diagnostic(Reported):
 
     @property
     def estimates(self) -> pd.Series:
-        """The headline numbers, by name."""
+        """The headline numbers, by name. The function that made this result lists them.
+
+        Examples
+        --------
+        >>> import didmatch as dm
+        >>> parts = dm.decompose("y ~ treat | unit + time", dm.simulate.staggered(seed=1))
+        >>> parts.estimates.index.tolist()
+        ['estimate', 'forbidden']
+        """
         return pd.Series(dict(self._estimates), dtype="float64")
 
     def tidy(self) -> pd.DataFrame:
-        """The full table."""
+        """The full table. The function that made this result describes its columns.
+
+        Examples
+        --------
+        >>> import didmatch as dm
+        >>> parts = dm.decompose("y ~ treat | unit + time", dm.simulate.staggered(seed=1))
+        >>> parts.tidy().columns.tolist()
+        ['treated', 'control', 'kind', 'estimate', 'weight']
+        """
         return self._frame.copy()
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the diagnostic's figure."""
+        """Draw the diagnostic's figure.
+
+        Parameters
+        ----------
+        ax
+            The matplotlib axes to draw on; by default, those of a new figure.
+
+        Examples
+        --------
+        >>> import didmatch as dm
+        >>> parts = dm.decompose("y ~ treat | unit + time", dm.simulate.staggered(seed=1))
+        >>> parts.plot().get_xlabel()
+        'Weight'
+        """
         return self._draw(ax)
 
     def summary(self) -> str:
-        """The text that `print` shows."""
+        """The text that `print` shows.
+
+        Examples
+        --------
+        >>> import didmatch as dm
+        >>> parts = dm.decompose("y ~ treat | unit + time", dm.simulate.staggered(seed=1))
+        >>> parts.summary().splitlines()[0]
+        'Comparisons inside two-way fixed effects'
+        """
         page = self._page
         tables = ["\n".join(text_table(header, body)) for header, *body in page.tables]
         return summary(
@@ -99,7 +141,22 @@ class Diagnostic(Reported):
     def to_latex(
         self, path: Destination = None, *, caption: str | None = None, label: str | None = None
     ) -> str:
-        """A booktabs table, written to `path` if given."""
+        r"""The summary's first table for LaTeX, with booktabs rules.
+
+        Parameters
+        ----------
+        path
+            A file to write it to.
+        caption, label
+            With either, it is a floating table.
+
+        Examples
+        --------
+        >>> import didmatch as dm
+        >>> parts = dm.decompose("y ~ treat | unit + time", dm.simulate.staggered(seed=1))
+        >>> r"\toprule" in parts.to_latex(caption="Comparisons")
+        True
+        """
         header, *body = self._page.tables[0]
         notes = [f"{name}: {text}" for name, text in self._page.remarks.items()]
         return Table([header], [body], caption, label, notes).to_latex(path)

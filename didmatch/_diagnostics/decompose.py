@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,8 @@ from didmatch._estimators.match.design import Match
 from didmatch._numerics.groups import group_sums
 from didmatch._panel.adoption import read_adoption
 from didmatch._panel.observed import Observed
-from didmatch._report import plots
+from didmatch._panel.panel import Panel
+from didmatch._report import canvas
 from didmatch._types import Floats, Ints
 
 if TYPE_CHECKING:
@@ -36,29 +37,58 @@ class _Groups:
     mass: Floats
     paths: Floats
     units: int
+    calendar: str
 
     @classmethod
-    def of(cls, periods: pd.Index, onset: Ints, weights: Floats, y: Floats) -> _Groups:
-        mass = np.bincount(onset, weights, len(periods) + 1)
-        sums, used = group_sums(onset, y * weights[:, None], len(mass)), np.flatnonzero(mass)
-        return cls(
-            periods, used, mass[used], sums[used] / mass[used, None], int(np.count_nonzero(weights))
-        )
+    def of(cls, panel: Observed | Panel, onset: Ints, weights: Floats) -> _Groups:
+        mass = np.bincount(onset, weights, len(panel.periods) + 1)
+        sums, used = group_sums(onset, panel.y * weights[:, None], len(mass)), np.flatnonzero(mass)
+        paths, units = sums[used] / mass[used, None], int(np.count_nonzero(weights))
+        return cls(panel.periods, used, mass[used], paths, units, panel.calendar)
 
 
-def decompose(formula: str, data: Any, *, weights: str | None = None) -> Diagnostic:
+def decompose(
+    formula: str,
+    data: Any,
+    *,
+    weights: str | None = None,
+    weights_at: Literal["base", "first", "mean"] | None = None,
+    subset: str | None = None,
+) -> Diagnostic:
     """Split a two-way fixed effects estimate into the comparisons that it averages.
 
     With ``match(...)`` in the formula, split the pooled matched regression of
     ``match(..., pooled=True)`` (Liu and Vazquez-Bare 2026, Proposition 1). The panel must be
     balanced and the treatment must stay on.
 
-    `tidy()` has one row per comparison: `treated`, `control`, `kind`, `estimate`, `weight`.
-    `estimates` has the `estimate` and the weight on `forbidden` comparisons, those against units
-    already treated. After matching it also has the weight on `unmatched` comparisons between
-    cohorts, and on `borrowed` controls, who were matched to another cohort.
+    Parameters
+    ----------
+    formula
+        ``y ~ treat | unit + time``, with or without ``| match(...)``.
+    data
+        A table or a file's path, as for `fit`.
+    weights, weights_at
+        A column of sampling weights, and which value to use where a unit's changes.
+    subset
+        Use only the rows that meet this condition, such as ``"year >= 2005"``.
+
+    Returns
+    -------
+    Diagnostic
+        `tidy()` has one row per comparison: `treated`, `control`, `kind`, `estimate`, `weight`.
+        `estimates` has the `estimate` and the weight on `forbidden` comparisons, those against
+        units already treated. After matching it also has the weight on `unmatched` comparisons
+        between cohorts, and on `borrowed` controls, who were matched to another cohort.
+
+    Examples
+    --------
+    >>> import didmatch as dm
+    >>> table = dm.decompose("y ~ treat | unit + time", dm.simulate.staggered(seed=1)).tidy()
+    >>> table.kind.value_counts().sort_index().to_dict()
+    {'earlier vs later': 3, 'later vs earlier': 3, 'treated vs never': 3}
     """
-    request = open_diagnostic(formula, data, "decompose()", Options(weights=weights))
+    options = Options(weights=weights, weights_at=weights_at, subset=subset)
+    request = open_diagnostic(formula, data, "decompose()", options)
     design = match_design(request)
     groups = _plain(request) if design is None else _matched(request, design)
     table = _comparisons(groups)
@@ -91,6 +121,7 @@ def decompose(formula: str, data: Any, *, weights: str | None = None) -> Diagnos
         {
             "Formula": request.formula.text,
             "Sample": panel_size(groups.units, len(groups.periods)),
+            "Periods": groups.calendar,
         },
         [[["Kind", "Comparisons", "Weight", "Estimate"], *rows]],
         remarks,
@@ -100,19 +131,18 @@ def decompose(formula: str, data: Any, *, weights: str | None = None) -> Diagnos
 
 def _plain(request: Request) -> _Groups:
     sample = request.sample()
-    observed = Observed.read(sample, weights=request.options.weights)
+    options = request.options
+    observed = Observed.read(sample, weights=options.weights, weights_at=options.weights_at)
     observed.require_balance(request.user)
     read_adoption(sample)  # refuses a treatment that switches off
-    return _Groups.of(
-        observed.periods, observed.untreated.sum(axis=1), observed.weights, observed.y
-    )
+    return _Groups.of(observed, observed.untreated.sum(axis=1), observed.weights)
 
 
 def _matched(request: Request, design: Match) -> _Groups:
     plan, weights = pooled_weights(request, design)
     plan.report()
     panel = plan.panel
-    return _Groups.of(panel.periods, panel.onset[panel.group], weights, panel.y)
+    return _Groups.of(panel, panel.onset[panel.group], weights)
 
 
 def _comparisons(groups: _Groups) -> pd.DataFrame:
@@ -136,12 +166,14 @@ def _comparisons(groups: _Groups) -> pd.DataFrame:
 
 def _plot(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Forbidden comparisons have open markers."""
-    ax = plots.axes(ax)
+    ax = canvas.axes(ax)
     for at, kind in enumerate(KINDS):
         if len(own := table[table.kind == kind]):
-            colour, name = plots.COLOURS[at], kind.capitalize() + " (forbidden)" * (at > 1)
+            colour, name = canvas.COLOURS[at], kind.capitalize() + " (forbidden)" * (at > 1)
             fill = "w" if at > 1 else colour
-            ax.plot(own.weight, own.estimate, plots.MARKERS[at], color=colour, mfc=fill, label=name)
+            ax.plot(
+                own.weight, own.estimate, canvas.MARKERS[at], color=colour, mfc=fill, label=name
+            )
     ax.axhline(
         table.weight @ table.estimate,
         color="0.4",
@@ -149,6 +181,6 @@ def _plot(table: pd.DataFrame, ax: Axes | None) -> Axes:
         linewidth=1,
         label="Their weighted mean",
     )
-    ax.set(xlabel="Weight", ylabel="Two-by-two estimate")
-    plots.legend(ax)
+    canvas.label(ax, "Weight", "Two-by-two estimate")
+    canvas.legend(ax)
     return ax

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from didmatch._backend import Options
 from didmatch._diagnostics.base import Diagnostic, Page, open_diagnostic, table_row
 from didmatch._errors import panel_size
 from didmatch._panel.observed import Observed
-from didmatch._report import plots
+from didmatch._report import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +24,7 @@ _SETS = {
 }
 
 
-def mismatches(formula: str, data: Any) -> Diagnostic:
+def mismatches(formula: str, data: Any, *, subset: str | None = None) -> Diagnostic:
     """How often two-way fixed effects compare a row with others of the same treatment status.
 
     The regression imputes each row's counterfactual from the rest of its unit, plus the rest of
@@ -31,8 +32,30 @@ def mismatches(formula: str, data: Any) -> Diagnostic:
     three sets that have the row's own status. They attenuate the mean difference by the factor
     K = 1 - unit - time + adjustment, and dividing by K gives the `estimate`. The identity needs
     a balanced panel.
+
+    Parameters
+    ----------
+    formula
+        ``y ~ treat | unit + time``. The treatment may switch on and off.
+    data
+        A table or a file's path, as for `fit`.
+    subset
+        Use only the rows that meet this condition, such as ``"year >= 2005"``.
+
+    Returns
+    -------
+    Diagnostic
+        `estimates` and `tidy()` have `estimate`, `K`, `unit`, `time` and `adjustment`.
+
+    Examples
+    --------
+    >>> import didmatch as dm
+    >>> formula, df = "y ~ treat | unit + time", dm.simulate.staggered(seed=1)
+    >>> matched = dm.mismatches(formula, df).estimates["estimate"]
+    >>> bool(abs(matched - dm.fit(formula, df).coef()["treat"]) < 1e-9)
+    True
     """
-    request = open_diagnostic(formula, data, "mismatches()")
+    request = open_diagnostic(formula, data, "mismatches()", Options(subset=subset))
     if (design := request.formula.design) is not None:
         raise design.error("mismatches() describes the plain regression: leave out the design.")
     panel = Observed.read(request.sample())
@@ -70,6 +93,7 @@ def mismatches(formula: str, data: Any) -> Diagnostic:
         {
             "Formula": request.formula.text,
             "Sample": panel_size(n, periods),
+            "Periods": panel.calendar,
         },
         [[["", "Value"], *body, table_row("Estimate = difference / K", estimates["estimate"])]],
         {"Reading": "a mismatch compares two rows of the same treatment status; wfe() avoids them"},
@@ -79,13 +103,14 @@ def mismatches(formula: str, data: Any) -> Diagnostic:
 
 
 def _plot(estimates: dict[str, float], ax: Axes | None) -> Axes:
-    ax = plots.axes(ax, (6.5, 2.4))
+    ax = canvas.axes(ax, (6.5, 2.4))
     bars = ax.barh(
         list(_SETS.values()), [estimates[key] for key in _SETS], color="0.45", height=0.6
     )
     ax.bar_label(bars, fmt="%.2f", padding=3)
     ax.invert_yaxis()
-    ax.set(
-        xlim=(0, 1.05), xlabel=f"Share with the same treatment status (K = {estimates['K']:.3f})"
+    ax.set_xlim(0, 1.05)
+    canvas.label(
+        ax, f"Share with the same treatment status (K\u00a0=\u00a0{estimates['K']:.3f})", None
     )
     return ax

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from didmatch._diagnostics.advice.covariates import Covariates
 from didmatch._numerics.groups import blocks
-from didmatch._numerics.linear import pseudo_inverse
+from didmatch._numerics.linear import COLLINEAR
 from didmatch._parallel import run
 from didmatch._types import Floats, Ints
 
@@ -27,25 +28,36 @@ _BATCH = 25  # bootstrap draws per task
 
 @dataclass(frozen=True)
 class Window:
-    """One cohort and its controls. The arrays are (covariates, then periods) x units."""
+    """One cohort and its controls. The arrays are (covariates' coordinates, periods) x units."""
 
     cohort: Any
-    covariates: int
+    covariates: Covariates
     treated_units: Ints
     treated: Floats
     control_units: Ints
     controls: Floats
 
-    def estimate(self, counts: Floats, assumed: float | None) -> tuple[Floats, bool]:
-        """The QUANTITIES when each unit occurs `counts` times, and whether any slope's square
-        came out negative."""
-        p, own, others = self.covariates, counts[self.treated_units], counts[self.control_units]
+    @property
+    def rank(self) -> int:
+        return len(self.covariates.basis)
+
+    def moments(self, counts: Floats) -> tuple[Floats, Floats, Floats]:
+        """When each unit occurs `counts` times: the gaps in the means, the controls' covariance,
+        and their slopes of each period's outcome on the coordinates."""
+        p, own, others = self.rank, counts[self.treated_units], counts[self.control_units]
         mean = self.controls @ others / others.sum()
         gap = self.treated @ own / own.sum() - mean
         centred = self.controls - mean[:, None]
         covariance = (centred * others) @ centred.T / (others.sum() - 1)
-        slopes = pseudo_inverse(covariance[:p, :p])[0] @ covariance[:p, p:]
-        reduction_x = abs(gap[:p] @ (slopes[:, -1] - slopes[:, :-1].mean(axis=1)))
+        # Each coordinate has variance 1 in the data; a resample can leave it none.
+        variances, axes = np.linalg.eigh(covariance[:p, :p])
+        variances, axes = variances[variances > COLLINEAR], axes[:, variances > COLLINEAR]
+        return gap, covariance, (axes / variances) @ axes.T @ covariance[:p, p:]
+
+    def estimate(self, counts: Floats, assumed: float | None) -> tuple[Floats, bool]:
+        """The QUANTITIES, and whether any slope's square came out negative."""
+        p, (gap, covariance, slopes) = self.rank, self.moments(counts)
+        reduction_x = abs(gap[:p] @ slope_change(slopes))
 
         # What the covariates leave is the latent variable times its slope, plus noise.
         left = covariance[p:, p:] - covariance[p:, :p] @ slopes
@@ -75,6 +87,11 @@ class Window:
         return np.array(values), bool((squares < 0).any())
 
 
+def slope_change(slopes: Floats) -> Floats:
+    """The slope after adoption, less its mean before."""
+    return slopes[:, -1] - slopes[:, :-1].mean(axis=1)
+
+
 def says_match(values: Floats) -> Any:
     """Guideline 2, for one set of QUANTITIES or a stack of them. Undefined means no."""
     return values[..., 0] > 1 - np.abs(1 - values[..., 1])
@@ -85,7 +102,7 @@ def average(windows: Sequence[Window], counts: Floats, assumed: float | None) ->
     usable = [
         w
         for w in windows
-        if counts[w.treated_units].any() and counts[w.control_units].sum() > w.covariates + 2
+        if counts[w.treated_units].any() and counts[w.control_units].sum() > w.rank + 2
     ]
     if not usable:
         return np.full(len(QUANTITIES), np.nan)

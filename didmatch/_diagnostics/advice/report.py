@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from didmatch._diagnostics.base import Page, table_row
+from didmatch._diagnostics.base import Page, amount, table_row
 from didmatch._errors import count, show
-from didmatch._report import plots
+from didmatch._report import canvas
+from didmatch._report.table import Row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +23,7 @@ _NAMES = {
     "reduction_x": "Bias removed by covariates",
     "reduction_y": "Further removed by outcomes",
 }
+_MOST_COVARIATES = 12
 _ASSUMPTIONS = (
     "Outcomes are linear in the covariates and in one unobserved confounder, whose slope keeps "
     "its sign; noise is independent over time, with constant variance; matches are exact. "
@@ -31,6 +33,7 @@ _ASSUMPTIONS = (
 @dataclass(frozen=True)
 class Setting:
     formula: str
+    calendar: str
     covariates: str
     lags: int
     control: str
@@ -42,6 +45,7 @@ def page(
     setting: Setting,
     estimates: Mapping[str, float],
     table: pd.DataFrame,
+    covariates: pd.DataFrame,
     cohorts: pd.DataFrame,
     sensitivity: pd.DataFrame | None,
 ) -> Page:
@@ -50,6 +54,7 @@ def page(
         "Formula": setting.formula,
         "Sample": f"{count(cohorts.treated.sum(), 'treated unit')} in "
         f"{count(len(cohorts), 'cohort')}, with {count(setting.lags, 'period')} before adoption",
+        "Periods": setting.calendar,
         "Controls": "never treated" if setting.control == "never" else "not yet treated",
     }
     if setting.draws:
@@ -65,6 +70,8 @@ def page(
             *(table_row(_NAMES[t], *row) for t, *row in shown.itertuples()),
         ]
     ]
+    if len(covariates):
+        tables.append(_covariate_rows(covariates))
     more = ["slope_ratio", "reduction_y", "match_outcomes"]
     if len(cohorts) > 1:
         rows = cohorts[["cohort", "treated", "reliability", *more]].itertuples(index=False)
@@ -86,12 +93,21 @@ def page(
     )
 
 
+def _covariate_rows(covariates: pd.DataFrame) -> list[Row]:
+    """Of many, those with the largest part in the bias, in the formula's order."""
+    ranks = covariates.bias.abs().rank(method="first", ascending=False, na_option="bottom")
+    shown = covariates[ranks <= _MOST_COVARIATES]
+    some = f" ({len(shown)} of {len(covariates):,})" if len(shown) < len(covariates) else ""
+    header = [f"Covariate{some}", "Gap", "In s.d.", "Change of slope", "Bias"]
+    return [header, *([name, *map(amount, row)] for name, *row in shown.itertuples())]
+
+
 def _on_covariates(setting: Setting, estimates: Mapping[str, float]) -> str:
     if not setting.covariates:
         return "None were given. If you have some, match on them."
     return (
         f"Match on {setting.covariates}. That removes a bias of about "
-        f"{estimates['reduction_x']:,.3g}, unless it was offsetting the confounder's."
+        f"{amount(estimates['reduction_x'])}, unless it was offsetting the confounder's."
     )
 
 
@@ -104,7 +120,7 @@ def _on_outcomes(setting: Setting, estimates: Mapping[str, float]) -> str:
         f"{'Match' if helps else 'Do not match'} on past outcomes. Their reliability, "
         f"{reliability:.3f}, is {'above' if helps else 'not above'} the {max(threshold, 0):.3f} "
         f"at which that starts to help. {'It' if helps == (change > 0) else 'Yet on average it'} "
-        f"would {'remove' if change > 0 else 'add'} a bias of about {abs(change):,.3g}."
+        f"would {'remove' if change > 0 else 'add'} a bias of about {amount(abs(change))}."
     )
     if 0 < (share := estimates["match_share"]) < 1:
         text += f" Cohorts disagree: those that say match hold {share:.0%} of the treated."
@@ -117,7 +133,7 @@ def plot(
     table: pd.DataFrame, cohorts: pd.DataFrame, sensitivity: pd.DataFrame | None, ax: Axes | None
 ) -> Axes:
     """The two regions, with the estimate, its intervals, and the cohorts."""
-    ax, rows = plots.axes(ax), table.set_index("term")
+    ax, rows = canvas.axes(ax), table.set_index("term")
     ratio, reliability = rows.loc["slope_ratio"], rows.loc["reliability"]
     right = float(np.clip(np.nan_to_num(ratio.estimate) * 1.1, 2, 6))
     ax.fill_between([0, 1, 2], [0, 1, 0], color="0.85", linewidth=0)
@@ -154,7 +170,8 @@ def plot(
         )
     else:
         ax.axhline(reliability.estimate, color="k", label="Your data (slope ratio undefined)")
-    ax.set(xlim=(0, right), ylim=(0, 1.02), ylabel="Reliability of past outcomes")
-    ax.set_xlabel("Slope ratio: the confounder's effect before / after (1 is parallel trends)")
-    plots.legend(ax, columns=4)
+    ax.set(xlim=(0, right), ylim=(0, 1.02))
+    ratio_axis = "Slope ratio: the confounder's effect before / after (1 is parallel trends)"
+    canvas.label(ax, ratio_axis, "Reliability of past outcomes")
+    canvas.legend(ax, columns=4)
     return ax

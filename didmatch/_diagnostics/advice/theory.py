@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 from didmatch._errors import DidmatchError, check_count
+from didmatch._numerics.linear import pseudo_inverse
 from didmatch._types import Floats
+
+_ROUNDING = 1e-14
 
 
 def matching_bias(
@@ -28,13 +31,16 @@ def matching_bias(
         Of U, the same in both groups.
     noise_sd
         The standard deviation of the noise.
+    latent
+        How many of the variables, from the first, are unobserved.
 
     Returns
     -------
-    The bias of the difference in means after treatment (`dim`), of plain difference-in-differences
-    (`did`), and after matching on the covariates (`x`), on the past outcomes (`y`) and on both
-    (`xy`); and `reduction_y` = |x| - |xy|. With one latent variable, also the `reliability` and
-    the `slope_ratio`.
+    pandas.Series
+        The bias of the difference in means after treatment (`dim`), of plain
+        difference-in-differences (`did`), and after matching on the covariates (`x`), on the past
+        outcomes (`y`) and on both (`xy`); and `reduction_y` = |x| - |xy|. With one latent
+        variable, also the `reliability` and the `slope_ratio`.
 
     Examples
     --------
@@ -45,32 +51,44 @@ def matching_bias(
     """
     check_count("latent", latent, 1)
     b, d, s = _checked(slopes, gap, covariance, noise_sd, latent)
-    pre, post, observed = b[:-1], b[-1], np.eye(len(d))[latent:]
-
-    def left(loadings: Floats, noisy: int) -> Floats:
-        """The gap after exact matching on these combinations of U, the last `noisy` with noise."""
-        noise = np.diag((np.arange(len(loadings)) >= len(loadings) - noisy) * noise_sd**2)
-        return d - s @ loadings.T @ np.linalg.pinv(loadings @ s @ loadings.T + noise) @ loadings @ d
-
+    pre, post = b[:-1], b[-1]
     change = post - pre.mean(axis=0)
+    gap_x, covariance_x = _after_matching(d, s, np.eye(len(d))[latent:], 0)
+    covariance_x[latent:], covariance_x[:, latent:] = 0, 0  # whatever rounding has left
     bias = {
         "dim": post @ d,
         "did": change @ d,
-        "x": change @ left(observed, 0),
-        "y": post @ left(pre, len(pre)),
-        "xy": post @ left(np.vstack([observed, pre]), len(pre)),
+        "x": change @ gap_x,
+        "y": post @ _after_matching(d, s, pre, noise_sd)[0],
+        "xy": post @ _after_matching(gap_x, covariance_x, pre, noise_sd)[0],
     }
     bias["reduction_y"] = abs(bias["x"]) - abs(bias["xy"])
     if latent == 1:
-        signal = (s[0, 0] - s[0, 1:] @ np.linalg.pinv(s[1:, 1:]) @ s[1:, 0]) * (
-            pre[:, 0] @ pre[:, 0]
-        )
+        signal = covariance_x[0, 0] * (pre[:, 0] @ pre[:, 0])
         with np.errstate(divide="ignore", invalid="ignore"):
             bias |= {
                 "reliability": signal / (signal + noise_sd**2),
                 "slope_ratio": pre[:, 0].mean() / post[0],
             }
     return pd.Series(bias, dtype="float64")
+
+
+def _after_matching(
+    gap: Floats, covariance: Floats, loadings: Floats, noise_sd: float
+) -> tuple[Floats, Floats]:
+    """The gap in U, and its covariance, given these combinations of U, each with its own noise."""
+    shared = covariance @ loadings.T
+    matched = loadings @ shared + noise_sd**2 * np.eye(len(loadings))
+    units = _units(matched)
+    slopes = shared @ (pseudo_inverse(matched / units, _ROUNDING)[0] / units)
+    return gap - slopes @ loadings @ gap, covariance - slopes @ shared.T
+
+
+def _units(covariance: Floats) -> Floats:
+    """What divides a covariance into correlations, on which rank and sign are judged."""
+    variances = np.abs(np.diag(covariance))
+    sd = np.sqrt(np.where(variances > 0, variances, 1))
+    return np.outer(sd, sd)
 
 
 def _checked(
@@ -99,6 +117,7 @@ def _checked(
         raise DidmatchError(f"noise_sd must be a number, 0 or more, not {noise_sd!r}.")
     if not all(np.isfinite(array).all() for array in (b, d, s)):
         raise DidmatchError("slopes, gap and covariance must be finite.")
-    if not np.allclose(s, s.T) or np.linalg.eigvalsh(s)[0] < -1e-10 * np.abs(s).max():
+    r = s / _units(s)
+    if not np.allclose(r, r.T) or np.linalg.eigvalsh(r)[0] < -1e-10:
         raise DidmatchError("covariance must be symmetric and positive semi-definite.")
     return b, d, s

@@ -62,7 +62,7 @@ class Placebo(Diagnostic):
         >>> import didmatch as dm
         >>> df = dm.simulate.staggered(100, seed=1)
         >>> dm.placebo("y ~ treat | unit + time", df, draws=19).plot(of="t").get_xlabel()
-        't statistic under permuted dates'
+        'Placebo t statistic'
         """
         check_choice("of", of, list(_NAMES))
         if not np.isfinite(self._estimates[_COLUMNS[of]]):
@@ -179,7 +179,7 @@ def _histogram(
     ax.hist(values, bins, color="0.72", edgecolor="w", linewidth=0.5, label=name)
     ax.axvline(estimates[column], color="k", label=f"Actual dates (p = {_p(estimates['p_value'])})")
     ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    what = "t statistic" if of == "t" else f"Effect on {outcome}"
-    canvas.label(ax, f"{what} under permuted dates", "Draws")
+    what = "t statistic" if of == "t" else f"effect on {outcome}"
+    canvas.label(ax, f"Placebo {what}", "Draws")
     canvas.legend(ax)
     return ax
