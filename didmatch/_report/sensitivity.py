@@ -130,7 +130,7 @@ class Sensitivity(Reported):
         """
         study = self._robust.study
         facts = {
-            "Lost": self._lost,
+            "Incomplete": self._lost,
             "Formula": self._formula,
             "Target": f"{self._target}: {self._amount(study.estimate * study.scale)} "
             f"(s.e. {self._amount(study.scale)})",

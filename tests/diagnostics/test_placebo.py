@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import didmatch as dm
-from didmatch._diagnostics.placebo import placebo
+from didmatch import placebo
 from didmatch._diagnostics.placebo.assignments import Assignments
 from tests.helpers import BACKENDS, CS, TWFE, fit, quietly
 

@@ -9,9 +9,10 @@ import pytest
 import scipy
 
 import didmatch as dm
-from didmatch._inference.estimates import Estimates, Spread
+from didmatch._inference.estimates import Estimates
 from didmatch._inference.sensitivity import Robust
 from didmatch._inference.sensitivity.study import read_study
+from didmatch._inference.spread import Spread
 from didmatch._report.sensitivity import sensitivity
 from tests.helpers import CS, fit
 
@@ -142,8 +143,7 @@ def test_a_code_for_the_controls_is_no_second_reference():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_reports(df, kind):
-    rows = fit(CS, df).aggregate("event")._rows
-    result = pickle.loads(pickle.dumps(sensitivity(rows, "y_$", kind, None, None, 0.9)))
+    result = pickle.loads(pickle.dumps(fit(CS, df).sensitivity(kind, level=0.9)))
     table = result.tidy()
     assert (len(table), table.bound[0]) == (5, 0)
     assert kind == "relative" or table.bound[4] > result.breakdown
@@ -166,6 +166,7 @@ ROWS = event_rows()
         (ROWS.take(np.arange(3)), {}, "no effect"),
         (ROWS.take(np.array([0, 1, 2, 3, 5])), {}, "gap between 0 and 2.*window="),
         (replace(ROWS, spread=ROWS.spread.blank(ROWS.index == -4)), {}, "-4 has no standard error"),
+        (replace(ROWS, binned=ROWS.index == 2), {}, "2 pools several periods"),
         (replace(ROWS, placebo=ROWS.index < -2), {}, "already treated"),
         (ROWS, {"target": -2}, "placebo"),
         (ROWS, {"target": -1}, "reference period"),

@@ -10,16 +10,16 @@ from didmatch._backend import MAX_DRAWS, Options, Request
 from didmatch._diagnostics.placebo import report
 from didmatch._diagnostics.placebo.assignments import Assignments
 from didmatch._diagnostics.placebo.histories import read_histories
-from didmatch._diagnostics.placebo.refits import Refit, held_in_memory
+from didmatch._diagnostics.placebo.refits import Refit
 from didmatch._diagnostics.placebo.report import Placebo
 from didmatch._diagnostics.placebo.treatment import Rows, find_treatment
-from didmatch._errors import DidmatchError, check_choice, check_count
+from didmatch._errors import DidmatchError, check_choice, check_count, warn
 from didmatch._estimators import backend
 from didmatch._formula.arguments import read_options
 from didmatch._formula.spec import panel_columns, read_formula
 from didmatch._numerics.groups import blocks
 from didmatch._parallel import run
-from didmatch._request import open_request
+from didmatch._request import in_memory, open_request
 
 _MOST_TASKS = 100  # each is sent the data, and moves the progress bar by one step
 
@@ -121,12 +121,13 @@ def placebo(
         request = replace(request, options=replace(options, cluster=rows.unit.name))
     refit, fitted, actual = Refit.start(request, design, treatment, histories, assignments)
     if fitted.lost:
-        request.ledger.warn(f"The actual fit is partial. {fitted.lost}")
+        warn(f"The estimate that is tested is incomplete. {fitted.lost}")
     compared = report.choose_statistic(statistic, actual, request.ledger)
 
     tasks = list(blocks(assignments.draws, -(-assignments.draws // _MOST_TASKS)))
     results = [draw for done in run(refit, tasks, n_jobs, "Placebo draws") for draw in done]
     facts = {
+        **({"Incomplete": fitted.lost} if fitted.lost else {}),
         "Formula": request.formula.text,
         **{name: fitted.facts[name] for name in ("Sample", "Periods") if name in fitted.facts},
         "Tested": f"{treatment.term or 'the overall effect'}, by {fitted.estimator}",
@@ -146,4 +147,4 @@ def _open(formula: str, data: Any, options: Options) -> tuple[Request, Any]:
         panel_columns(parsed, user)
         design = read_options(parsed.design, estimator.design)
     estimator.check(replace(options, seed=None, n_jobs=None), user)
-    return held_in_memory(open_request(parsed, data, options, user)), design
+    return in_memory(open_request(parsed, data, options, user)), design

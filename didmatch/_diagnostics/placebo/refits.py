@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,41 +30,6 @@ class Draw(NamedTuple):
     failure: str = ""
 
 
-class _Quiet(Ledger):
-    """Keeps its warnings as notes. Unlike a filter, that is safe among threads."""
-
-    def warn(self, text: str) -> None:
-        self.note(text)
-
-
-@dataclass
-class _Memory:
-    """Stands in for one of a source's readers. Without `read`, it knows what it has been asked."""
-
-    read: Callable[..., Any] | None
-    held: dict[tuple[str, ...], Any] = field(default_factory=dict)
-
-    def __call__(self, *names: str) -> Any:
-        if names not in self.held and self.read is not None:
-            answer = self.read(*names)
-            self.held[names] = list(answer) if isinstance(answer, Iterator) else answer
-        answer = self.held[names]
-        return iter(answer) if isinstance(answer, list) else answer
-
-
-def _remembering(source: Source) -> tuple[Source, list[_Memory]]:
-    readers = {name: _Memory(value) for name, value in vars(source).items() if callable(value)}
-    changes: dict[str, Any] = dict(readers)
-    return replace(source, **changes), list(readers.values())
-
-
-def held_in_memory(request: Request) -> Request:
-    """The same request, on data that are read only once."""
-    scope = request.scope
-    source = _remembering(scope.source)[0]
-    return replace(request, scope=PanelScope(source, scope.ledger, scope.panel))
-
-
 def _with_column(source: Source, name: str, column: pd.Series) -> Source:
     return replace(
         source,
@@ -78,7 +42,7 @@ def _with_column(source: Source, name: str, column: pd.Series) -> Source:
 
 @dataclass(frozen=True)
 class Refit:
-    """All that a worker needs. It pickles, and holds only the columns that the fit reads."""
+    """All that a worker needs. It pickles, since the source is held in memory."""
 
     formula: Formula
     design: Any
@@ -104,13 +68,11 @@ class Refit:
         node, scope = treatment.node, request.scope
         formula = request.formula if isinstance(node, Name) else _as_column(request.formula, node)
         column = scope.name(node) if isinstance(node, Name) else node.label
-        source, memories = _remembering(scope.source)
         options = replace(request.options, inference="conventional", n_jobs=1)
         model = formula, design, options, request.user, scope.panel
-        refit = cls(*model, source, column, treatment.term, histories, assignments)
-        fitted, actual = refit._fit(0, _Quiet(request.ledger.drops, request.ledger.notes))
-        for memory in memories:  # the data themselves need not pickle
-            memory.read = None
+        refit = cls(*model, scope.source, column, treatment.term, histories, assignments)
+        # What it would warn of is mostly its conventional errors, which this test does not trust.
+        fitted, actual = refit._fit(0, replace(request.ledger, quiet=True))
         return refit, fitted, actual
 
     def __call__(self, numbers: slice) -> list[Draw]:
@@ -118,13 +80,14 @@ class Refit:
 
     def _attempt(self, number: int) -> Draw:
         try:
-            return self._fit(number, _Quiet())[1]
+            return self._fit(number, Ledger(quiet=True))[1]
         except (DidmatchError, np.linalg.LinAlgError) as error:
             return Draw(np.nan, np.nan, failure=str(error).partition("\n")[0])
 
     def _fit(self, number: int, ledger: Ledger) -> tuple[Fitted, Draw]:
         treatment = self.histories.column(self.assignments.deal(number)).rename(self.column)
-        scope = PanelScope(_with_column(self.source, self.column, treatment), ledger, self.panel)
+        source = _with_column(self.source, self.column, treatment)
+        scope = PanelScope(source, ledger, panel=self.panel)
         request = Request(self.formula, scope, self.options, self.user)
         fitted = backend(self.formula.design).run(request, self.design)
         result = Results._of(fitted, request)

@@ -45,7 +45,7 @@ class Relative:
         return self._estimate - below, self._estimate + above
 
     def clearance(self, bound: float) -> float:
-        """How far the interval stays from zero, or a positive floor of that; negative if it covers."""
+        """How far the interval stays from zero, or a floor of that; negative if it covers zero."""
         needed, side = abs(self._estimate), -1 if self._estimate > 0 else 1
         if bound == 0:
             return needed - scipy.special.ndtri((1 + self.level) / 2)

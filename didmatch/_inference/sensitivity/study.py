@@ -126,7 +126,7 @@ def _check_sides(rows: Estimates, before: int, reference: Any) -> None:
 
 def _check_rows(rows: Estimates) -> None:
     faults = {
-        "pools several periods": getattr(rows, "binned", None),
+        "pools several periods": rows.binned,
         "has no estimate": ~np.isfinite(rows.values),
         "has no standard error": ~(rows.se > 0) | ~np.isfinite(rows.se),
     }
