@@ -31,10 +31,11 @@ def open_request(
             raise DidmatchError('panel takes the unit and the period: panel="unit + time".')
     if len(effects) == 2 and all(len(effect.keys) == 1 for effect in effects):
         scope.panel = effects[0].keys[0], effects[1].keys[0]
-    request = Request(formula, scope, options, user)
-    if options.subset is None:
-        return request
-    return restricted(request, _subset(scope, options.subset), "not in subset=")
+    if options.subset is not None:
+        keep = _subset(scope, options.subset)
+        ledger.drop_rows(len(keep) - int(keep.sum()), "not in subset=")
+        scope = PanelScope(scope.source.take(keep), ledger, panel=scope.panel)
+    return Request(formula, scope, options, user)
 
 
 def restricted(

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import didmatch as dm
-from tests.helpers import BACKENDS, CS, MATCH, STAGGERED, TWFE, fit
+from tests.helpers import BACKENDS, CS, MATCH, STAGGERED, TWFE, conventional, fit
 
 KINDS = ["cells", "event", "cohort", "calendar", "overall"]
 
@@ -75,7 +75,7 @@ def test_aggregates_are_the_stated_means_of_the_cells(df):
 
 
 def test_a_band_has_the_joint_coverage_of_its_covariance(df):
-    event = dm.fit(CS, df).aggregate("event")
+    event = conventional(CS, df).aggregate("event")
     half = (event.confint(joint=True).conf_high - event.coef()).to_numpy()
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(7), event.vcov(), 200_000)
     assert (np.abs(draws) < half).all(axis=1).mean() == pytest.approx(0.95, abs=0.004)
@@ -84,7 +84,7 @@ def test_a_band_has_the_joint_coverage_of_its_covariance(df):
 
 def test_quantiles_are_normal_or_t_with_clusters(df):
     for cluster, distribution in [(None, stats.norm), ("state", stats.t(39))]:
-        row = dm.fit(CS, df, cluster=cluster).tidy(0.9).iloc[0]
+        row = conventional(CS, df, cluster=cluster).tidy(0.9).iloc[0]
         assert (row.conf_high - row.estimate) / row.std_error == pytest.approx(
             distribution.ppf(0.95)
         )
@@ -92,7 +92,7 @@ def test_quantiles_are_normal_or_t_with_clusters(df):
 
 
 def test_wald_tests(df):
-    event = dm.fit(MATCH, df).aggregate("event")
+    event = conventional(MATCH, df).aggregate("event")
     b, v = event.coef().loc[:-2], event.vcov().loc[:-2, :-2]
     test = event.pretrend()
     assert (test.statistic, test.df) == pytest.approx((b @ np.linalg.solve(v, b), 3))
@@ -106,13 +106,13 @@ def test_wald_tests(df):
 
 
 def test_anticipation_periods_are_not_placebos(df):
-    result = dm.fit(CS, df, anticipation=1)
+    result = conventional(CS, df, anticipation=1)
     assert result.pretrend().df == 3
     assert "Reference:      -2" in result.aggregate("event").summary()
 
 
 def test_the_summary_says_what_was_done(df):
-    text = " ".join(dm.fit(MATCH, df, base="varying").summary().split())
+    text = " ".join(conventional(MATCH, df, base="varying").summary().split())
     for words in (
         "200 units, 6 periods",
         "3 cohorts (3, 4, 5)",
@@ -126,11 +126,32 @@ def test_the_summary_says_what_was_done(df):
         assert words in text
 
 
-def test_the_summary_withholds_a_pretrend_test_on_too_few_units():
-    result = fit(CS, dm.simulate.staggered(40, seed=0))
+def test_the_summary_withholds_a_wald_test_on_too_few_units():
+    result = conventional(CS, dm.simulate.staggered(40, seed=0))
     assert "not shown: too few" in result.summary()
     with pytest.warns(dm.DidmatchWarning, match="rejects far too often"):
         result.pretrend()
+
+
+def test_the_overall_effect_of_placebos_is_their_mean(df):
+    event = fit(CS, df).aggregate("event", window=(-3, -2))
+    mean = event.overall()
+    assert mean.coef().to_dict() == {"placebo": pytest.approx(event.coef().mean())}
+    assert mean.se().iloc[0] >= np.sqrt(event.vcov().to_numpy().mean()) * 0.98
+    assert "Mean placebo" in event.summary()
+
+
+def test_balance_keeps_the_mix_of_cohorts_when_periods_have_gaps(df):
+    """Cohort 3 has the event times 0, 1 and 3, and cohort 4 has 0 and 2."""
+    result = fit(CS, df, periods=[1, 2, 3, 4, 6])
+    event = result.aggregate("event", balance=1).coef()
+    assert event.loc[0:].tolist() == pytest.approx(result.aggregate("cells").coef()[3][[3, 4]].tolist())
+
+
+@pytest.mark.parametrize("options", [{"base": "varying"}, {"periods": [1, 2, 4, 5, 6]}])
+def test_sensitivity_needs_one_base_period(df, options):
+    with pytest.raises(dm.DidmatchError, match="one base period"):
+        fit(CS, df, **options).sensitivity()
 
 
 def test_long_names_get_a_line_of_their_own(df):
@@ -158,13 +179,16 @@ def test_the_maketables_protocol(df):
         (TWFE, lambda r: r.aggregate("cohort"), "cannot be aggregated"),
         (TWFE, lambda r: r.pretrend(), "no placebo"),
         (TWFE, lambda r: r.wald("nothing"), "among treat"),
-        (CS, lambda r: r.balance(), r"is for match\(\)"),
-        (CS, lambda r: r.weights(), r"match\(\) and wfe\(\)"),
+        (TWFE, lambda r: r.balance(), "designs that match or weight"),
+        (CS, lambda r: r.matches(), r"is for match\(\)"),
+        (CS, lambda r: r.predict(None), "is for regressions"),
+        (CS, lambda r: r.pretrend(test="f"), "Choose from"),
+        (CS, lambda r: r.pretrend(term="rel"), "this fit has none"),
         (CS, lambda r: r.aggregate("events"), "Choose from"),
         (CS, lambda r: r.aggregate("cohort", balance=1), "event"),
         (CS, lambda r: r.aggregate("event", window=(7, 9)), "No cell is left"),
         (CS, lambda r: r.aggregate("event", window=3), "two event times"),
-        (CS, lambda r: r.aggregate("event", window=(-3, -2)).overall(), "no treated cell"),
+        (CS, lambda r: r.aggregate("cells", window=(-3, -2)).overall(), "no treated cell"),
         (CS, lambda r: r.confint(95), "between 0 and 1"),
     ],
 )
