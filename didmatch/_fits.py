@@ -199,7 +199,7 @@ class Fits(Mapping[str, Results]):
             for text, names in notes.items()
             if not text.endswith("in another group of split=.")
         ]
-        return f"{etable(self)}\n\n{summary('', {}, [], remarks, told).strip()}".strip()
+        return f"{etable(self)}\n\n{summary('', {}, [], remarks, told).strip()}".rstrip()
 
     def __repr__(self) -> str:
         return self.summary()

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 from hypothesis import HealthCheck, settings
 
 import didmatch as dm
@@ -57,3 +58,12 @@ def reasons(result):
 
 def assert_every_row_counted(result, data):
     assert result.nobs + result.dropped.rows.sum() == len(data)
+
+
+def long_table(y, cohort, **columns):
+    """From units x periods, with periods from 1 and a cohort of 0 for the never treated."""
+    time, cohort = np.arange(1, y.shape[1] + 1), np.asarray(cohort)
+    treat = (cohort[:, None] > 0) & (time >= cohort[:, None])
+    columns = {"unit": np.arange(len(y)), "cohort": cohort, "treat": treat * 1, "y": y, **columns}
+    flat = {k: v.ravel() if v.ndim == 2 else np.repeat(v, len(time)) for k, v in columns.items()}
+    return pd.DataFrame({"time": np.tile(time, len(y)), **flat})

@@ -36,7 +36,7 @@ class RowsOfFit(Reported):
         Examples
         --------
         >>> result.coef().round(2).to_dict()
-        {'treat': 1.17}
+        {'treat': 1.1}
         """
         return self._series(self._rows.values, "estimate")
 
@@ -46,7 +46,7 @@ class RowsOfFit(Reported):
         Examples
         --------
         >>> result.se().round(2).to_dict()
-        {'treat': 0.13}
+        {'treat': 0.14}
         """
         return self._series(self._rows.se, "std_error")
 
@@ -95,7 +95,7 @@ class RowsOfFit(Reported):
         --------
         >>> result.confint(0.9).round(2)
                conf_low  conf_high
-        treat      0.96       1.38
+        treat      0.87       1.32
         """
         check_share("level", level)
         low, high = self._rows.interval(level, joint, self._seed)

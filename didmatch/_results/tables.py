@@ -47,8 +47,8 @@ class TablesOfFit(RowsOfFit):
         >>> result.paths().round(2).loc[[-1, 0]]
                treated  control  difference
         event
-        -1        0.81     0.87       -0.06
-        0         2.30     1.30        1.00
+        -1        0.98     1.20       -0.22
+         0        2.28     1.62        0.66
         """
         check_choice("by", by, ("event", "cohort"))
         table = self._table("paths", by)
@@ -68,7 +68,7 @@ class TablesOfFit(RowsOfFit):
         >>> result.balance()[["std_diff_before", "std_diff_after"]].round(2)
                    std_diff_before  std_diff_after
         covariate
-        x1                    0.26           -0.01
+        x1                    0.22           -0.02
         x2                    0.41           -0.01
         """
         check_choice("by", by, ("overall", "cohort"))

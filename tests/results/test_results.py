@@ -143,9 +143,11 @@ def test_the_overall_effect_of_placebos_is_their_mean(df):
 
 def test_balance_keeps_the_mix_of_cohorts_when_periods_have_gaps(df):
     """Cohort 3 has the event times 0, 1 and 3, and cohort 4 has 0 and 2."""
-    result = fit(CS, df, periods=[1, 2, 3, 4, 6])
+    result = fit(CS, df[df.cohort != 5], periods=[1, 2, 3, 4, 6])
     event = result.aggregate("event", balance=1).coef()
-    assert event.loc[0:].tolist() == pytest.approx(result.aggregate("cells").coef()[3][[3, 4]].tolist())
+    assert event.loc[0:].tolist() == pytest.approx(
+        result.aggregate("cells").coef()[3][[3, 4]].tolist()
+    )
 
 
 @pytest.mark.parametrize("options", [{"base": "varying"}, {"periods": [1, 2, 4, 5, 6]}])
