@@ -25,6 +25,7 @@ from didmatch._types import ALL, Floats, Ints, Rows
 __all__ = ["Absorber", "Component", "FixedEffect"]
 
 DIRECT_UP_TO = 400  # levels, not counting the largest effect
+_SAMPLE_ROWS = 30  # for each of those levels
 
 
 class Absorber:
@@ -96,19 +97,31 @@ class Absorber:
 
         The data identify a combination of the effects only if these leave it unchanged.
         """
-        rng = np.random.default_rng(0)
-        parts = self.lead + self.rest
+        rng, parts = np.random.default_rng(0), self.lead + self.rest
         units = [unit for basis in self._bases.values() for unit in basis.units]
-        draws = []
-        for at, (part, unit) in enumerate(zip(parts, units, strict=True)):
-            free = np.flatnonzero((part.norms == 0) | (at >= len(self.lead)))
-            draws.append(np.zeros((count, len(part.norms))))
-            draws[-1][:, free] = rng.standard_normal((count, len(free))) / unit
-        lead = np.hstack(draws[: len(self.lead)])
-        if not self.rest:
-            return lead.T
-        rest = self._schur.null(np.hstack(draws[len(self.lead) :]).T)
-        return np.array(list(map(self.join, lead, rest.T))).T
+        sizes = [len(part.norms) for part in parts]
+        found, split = np.zeros((count, sum(sizes))), len(self.inverse)
+        free = np.append(np.flatnonzero(self.inverse == 0), np.arange(split, sum(sizes)))
+        part = np.searchsorted(np.cumsum(sizes), free, side="right")
+        found[:, free] = rng.standard_normal((count, len(free))) / np.take(units, part)
+        if self.rest:
+            found[:, split:] = self._schur.null(self._head_start(found[:, split:].T)).T
+            for own in found:
+                own[:split] -= self.inverse * (self.cross @ own[split:])
+        return found.T
+
+    def _head_start(self, draws: Floats) -> Floats:
+        """Redundancies of a sample of the rows. They include those of all, and often no others."""
+        lead = self.lead[0]
+        stride = len(lead.codes) // (_SAMPLE_ROWS * len(draws))
+        if stride < 8 or len(draws) <= DIRECT_UP_TO or any(e.slopes for e in self.effects):
+            return draws
+        rows = np.flatnonzero((np.arange(len(lead.norms)) % stride == 0)[lead.codes])
+        size = max(len(lead.norms) // stride + 1, len(draws))  # it must stay the largest
+        effects = [FixedEffect(lead.codes[rows] // stride, size)]
+        effects += [FixedEffect(part.codes[rows], len(part.norms)) for part in self.rest]
+        sample = Absorber(effects, None if self.weights is None else self.weights[rows])
+        return sample._schur.null(draws)
 
     def by_effect(self, coefficients: Floats) -> list[Floats]:
         """From coefficients x solutions to one array for each effect, in the order given.
@@ -116,6 +129,7 @@ class Absorber:
         Each is (the intercept, then the slopes from their `origins`) x groups x solutions.
         """
         count, start = coefficients.shape[1], 0
+        coefficients = coefficients.copy() if self._anchors else coefficients
         plain = {}
         for at, basis in self._bases.items():
             shape = (len(basis.parts), len(basis.parts[0].norms), count)

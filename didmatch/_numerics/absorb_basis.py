@@ -117,7 +117,7 @@ class Basis:
 
         Both are parts x groups x solutions.
         """
-        plain = coefficients.copy(order="K")
+        plain = coefficients.copy(order="K") if len(coefficients) > 1 else coefficients
         for later in reversed(range(1, len(plain))):
             plain[:later] -= self._loadings[later][:, :, None] * plain[later]
         return plain

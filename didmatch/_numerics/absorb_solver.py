@@ -57,7 +57,10 @@ class Schur:
         """The part of each column that changes no fitted value."""
         scale = self._scale[:, None]
         scaled = np.divide(draws, scale, out=np.zeros(draws.shape), where=scale > 0)
-        return draws - scale * self._solve(self._apply(scaled), np.linalg.norm(scaled, axis=0))
+        image, norms = self._apply(scaled), np.linalg.norm(scaled, axis=0)
+        if (np.linalg.norm(image, axis=0) <= _NULL * norms).all():
+            return draws
+        return draws - scale * self._solve(image, norms)
 
     def _solve(self, target: Floats, norms: Floats) -> Floats:
         if self._direct is not None:

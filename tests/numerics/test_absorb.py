@@ -105,6 +105,17 @@ def test_redundancies_move_exactly_the_rows_that_the_others_do_not_identify(d, s
     np.testing.assert_array_equal(moved, outside)
 
 
+@pytest.mark.parametrize("apart", [False, True])
+def test_redundancies_that_start_from_a_sample_are_those_of_all_rows(apart, monkeypatch):
+    """Unit 1 is not in the sample, and it alone can link the halves."""
+    monkeypatch.setattr(absorb, "DIRECT_UP_TO", 0)
+    unit, t = np.divmod(np.arange(4_000), 4)
+    firm = t + 4 * ((unit >= 500) | ((unit == 1) & (t == 0) & (not apart)))
+    absorber = Absorber([effect(firm), effect(unit)], None)
+    firms, _ = absorber.by_effect(absorber.redundancies(1))
+    assert len(np.unique(firms.round(7))) == 1 + apart
+
+
 def test_many_columns_are_solved_as_each_alone(d, route):
     absorber = Absorber(SHAPES["three"](d), None)
     columns = [d.x * 0, d.x * 1e9, d.y * 1e-9]

@@ -7,13 +7,12 @@ rows. The data identify a prediction only if they do not move it either.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from didmatch._errors import DidmatchError, check_choice, count, listing, warn
-from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.prediction_terms import Groups, NewRows, Recipe
 from didmatch._estimators.regression.redundancy import (
     UNMOVED,
@@ -114,7 +113,8 @@ class _Predictor:
         found = [effect.from_zero() for effect in self.effects]
         levels = [own[0] for own, e in zip(found, self.effects, strict=True) if e.written.intercept]
         if levels:
-            levels[0][:, 0] += self.constant[0]
+            at_means = sum(mean * own[0] for mean, own in self.terms.values())
+            levels[0][:, 0] += self.constant[0] - at_means
         frames = [
             pd.DataFrame({"effect": name, "level": effect.groups.levels, "set": _sets(own[:, 1:])})
             for effect, coefficients in zip(self.effects, found, strict=True)
@@ -204,26 +204,20 @@ def _absorbed(within: Within, combinations: Floats) -> list[_Absorbed]:
         return []
     estimates, *repeats = map(within.fixed_effects, combinations)
     values = absorber.by_effect(estimates[:, None])
-    changes = absorber.by_effect(np.vstack([absorber.redundancies(_PROBES).T, *repeats]).T)
+    redundancies = absorber.redundancies(_PROBES)
+    changes = absorber.by_effect(
+        np.column_stack([redundancies, *repeats]) if repeats else redundancies
+    )
     return [
         _Absorbed(
             written,
-            _groups(model, at),
+            Groups.of_effect(model, at),
             model.effects[at].origins,
             values[at][:, :, 0],
             _shrunk(changes[at]),
         )
         for at, written in enumerate(model.request.formula.effects)
     ]
-
-
-def _groups(model: Model, at: int) -> Groups:
-    keys = model.request.formula.effects[at].keys
-    if len(keys) == 1:
-        return Groups(keys, [model.effect_codes[at].labels])
-    groups, rows = Groups.seen(model, keys)
-    order = np.argsort(model.effects[at].codes[rows])
-    return replace(groups, members=[own[order] for own in groups.members or ()])
 
 
 def _shrunk(changes: Floats) -> Floats:

@@ -15,12 +15,14 @@ from didmatch._formula.arguments import bind
 from didmatch._formula.nodes import Call, Node
 from didmatch._formula.spec import Formula
 from didmatch._input.columns import Codes, Variable
-from didmatch._numerics.groups import combine, representatives
+from didmatch._numerics.groups import representatives
 from didmatch._panel.recorded import flaws
 from didmatch._panel.scope import PanelScope
 from didmatch._terms.matrix import Column, expand
 from didmatch._terms.state import recode, with_levels
 from didmatch._types import Floats, Ints, Mask
+
+_UNSEEN = -2
 
 
 class NewRows:
@@ -58,14 +60,29 @@ class Groups:
     """For each expression, each group's position among its labels. None: a group per label."""
 
     @classmethod
-    def seen(cls, model: Model, nodes: Sequence[Node]) -> tuple[Groups, Ints]:
-        """The groups in sorted order, and one of the model's rows in each."""
+    def seen(cls, model: Model, nodes: Sequence[Node], values: Ints) -> tuple[Groups, Ints]:
+        """The groups among the model's rows, and which of these values each has."""
         columns = [model.request.scope.codes(node) for node in nodes]
-        keys = [(own.codes[model.rows] + 1, len(own) + 1) for own in columns]  # missing is a value
-        codes, size = combine(keys)
-        rows = representatives(codes, size)
-        rows = rows[codes[rows] == np.arange(size)]
-        return cls(nodes, [own.labels for own in columns], [k[rows] - 1 for k, _ in keys]), rows
+        shape = [len(own) + 1 for own in columns]  # the last place is for a missing value
+        table = np.full(shape, _UNSEEN, dtype=np.int32)
+        table[tuple(own.codes[model.rows] for own in columns)] = values
+        places = np.nonzero(table != _UNSEEN)
+        members = [np.where(at < size - 1, at, -1) for at, size in zip(places, shape, strict=True)]
+        return cls(nodes, [own.labels for own in columns], members), table[places]
+
+    @classmethod
+    def of_effect(cls, model: Model, at: int) -> Groups:
+        """Those of a fixed effect, in the order of its codes."""
+        keys, groups = model.request.formula.effects[at].keys, model.effect_codes[at]
+        if len(keys) == 1:
+            return cls(keys, [groups.labels])
+        scope, rows = model.request.scope, representatives(groups.codes, len(groups))
+        rows = rows if isinstance(model.rows, slice) else np.flatnonzero(model.rows)[rows]
+        chosen = np.zeros(scope.source.nrows, dtype=bool)
+        chosen[rows] = True
+        few, place = replace(scope, source=scope.source.take(chosen)), np.argsort(np.argsort(rows))
+        columns = [few.codes(key) for key in keys]
+        return cls(keys, [own.labels for own in columns], [own.codes[place] for own in columns])
 
     @property
     def levels(self) -> pd.Index:
@@ -93,12 +110,12 @@ class Groups:
 
 
 def _positions(column: Codes, labels: pd.Index) -> Ints:
-    """Each row's position among the labels: -1 if it is missing, -2 if it is not there."""
+    """Each row's position among the labels: -1 if it is missing, `_UNSEEN` if it is new."""
     if column.labels.dtype == labels.dtype and labels.is_unique:
         found = labels.get_indexer(column.labels)
     else:
         found = recode(Codes(np.arange(len(column)), column.labels), labels).codes
-    return column.spread(np.where(found < 0, -2, found), -1)
+    return column.spread(np.where(found < 0, _UNSEEN, found), -1)
 
 
 @dataclass(frozen=True)
@@ -132,11 +149,7 @@ class _Indicators:
             nodes = [[given[name]] for name in ("factor_var", "var") if name in given]
         sources: list[tuple[Groups, Ints] | Node] = []
         for own, (values, level) in zip(nodes, columns[0].parts, strict=True):
-            if level is None:
-                sources.append(own[0])
-            else:
-                groups, rows = Groups.seen(model, own)
-                sources.append((groups, values[rows]))
+            sources.append(own[0] if level is None else Groups.seen(model, own, values))
         return cls(sources, {c.name: [level for _, level in c.parts] for c in columns})
 
     def read(self, new: NewRows) -> Sequence[Variable | Column]:
