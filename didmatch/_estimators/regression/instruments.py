@@ -4,20 +4,41 @@ import numpy as np
 
 from didmatch._errors import DidmatchError, count
 from didmatch._estimators.regression.covariance import Errors
+from didmatch._estimators.regression.instruments_tests import Stages, specification_tests
 from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.solve import Solution, Within
 from didmatch._numerics.linear import independent, inverse
 from didmatch._numerics.regressors import Regressors
 from didmatch._terms.matrix import check_entries
-from didmatch._types import ALL, Ints
+from didmatch._types import ALL, Floats
 
 WEAK = 10
+_EXACT = 1e-13  # share of a column's sum of squares that rounding leaves of a perfect fit
 
 
 def two_stage(model: Model, errors: Errors) -> Solution:
-    """linearmodels estimates; the errors are ours, since it cannot count absorbed effects."""
-    from linearmodels.iv import IV2SLS
+    """Regress the outcome on what the instruments and the other terms predict."""
+    stages = _identify(model, errors)
+    within, first = stages.within, stages.first
+    kept = np.insert(stages.exogenous, int(model.intercept), stages.endogenous)  # fixest's order
+    slopes = stages.bread @ within.gram[np.ix_(first, kept)]
+    projected = within.gram[np.ix_(kept, first)] @ slopes
+    explained = np.diag(projected) > _EXACT * np.diag(within.gram)[kept]
+    if len(independent(projected)) < len(kept) or not explained.all():
+        raise DidmatchError("The instruments explain nothing that the other terms do not.")
+    bread = inverse(projected)
+    beta = bread @ (slopes.T @ within.gram[first, -1])
+    residuals = within.residuals(kept, beta)
+    fitted = Regressors.of(slopes.T @ within.x.take(first).at(ALL))
+    solution = within.finish(kept, beta, errors.covariance(bread, fitted, residuals), residuals)
+    for at in stages.endogenous:
+        _report_strength(solution, stages, at)
+    specification_tests(solution, stages, residuals)
+    return solution
 
+
+def _identify(model: Model, errors: Errors) -> Stages:
+    """Sort the columns into their roles, without those that repeat others."""
     columns = [*model.columns, *model.endogenous, *model.instruments]
     check_entries(model.n, len(columns))
     within = Within(model, columns)
@@ -33,53 +54,44 @@ def two_stage(model: Model, errors: Errors) -> Solution:
         )
     if model.n <= len(first) + errors.absorbed:
         raise DidmatchError("There are so many instruments that the first stage fits exactly.")
-    kept = np.insert(exogenous, int(model.intercept), endogenous)  # fixest's order
-    stage = inverse(within.gram[np.ix_(first, first)]) @ within.gram[np.ix_(first, kept)]
-    projected = within.gram[np.ix_(kept, first)] @ stage
-    if len(independent(projected)) < len(kept):
-        raise DidmatchError("The instruments explain nothing that the other terms do not.")
-
-    data, scale = within.x.at(ALL), np.sqrt(np.diag(within.gram) / model.n)
-    sides = (
-        (data[at] / scale[at, None]).T if len(at) else None
-        for at in (exogenous, endogenous, instruments)
-    )
-    estimated = IV2SLS(data[-1], *sides, weights=model.weights).fit(cov_type="unadjusted")
-    beta = estimated.params.to_numpy()[np.argsort(np.argsort(kept))] / scale[kept]
-    residuals = within.residuals(kept, beta)
-    covariance = errors.covariance(
-        inverse(projected), Regressors.of(stage.T @ data[first]), residuals
-    )
-    solution = within.finish(kept, beta, covariance, residuals)
-    for at in endogenous:
-        name, (plain, robust) = (
-            within.names[at],
-            _strength(within, errors, first, at, len(instruments)),
-        )
-        suffix = f"[{name}]" if len(endogenous) > 1 else ""
-        solution.statistics.update(
-            {f"first_stage_f{suffix}": plain, f"first_stage_wald{suffix}": robust}
-        )
-        solution.remarks[f"First stage{suffix}"] = (
-            f"F = {plain:,.2f} for {name}; {robust:,.2f} with the errors above"
-        )
-        if robust < WEAK:
-            model.request.ledger.warn(
-                f"The instruments for {name} are weak (F = {robust:.1f}); intervals may mislead."
-            )
-    return solution
+    return Stages(within, errors, exogenous, endogenous, instruments)
 
 
-def _strength(
-    within: Within, errors: Errors, first: Ints, column: int, excluded: int
-) -> tuple[float, float]:
+def _report_strength(solution: Solution, stages: Stages, column: int) -> None:
+    name, ledger = stages.within.names[column], stages.within.model.request.ledger
+    plain, robust = _strength(stages, column)
+    suffix = f"[{name}]" if len(stages.endogenous) > 1 else ""
+    solution.statistics[f"first_stage_f{suffix}"] = plain
+    solution.statistics[f"first_stage_wald{suffix}"] = robust
+    remark = f"F = {plain:,.2f} for {name}; {robust:,.2f} with the errors above"
+    if np.isinf(plain):
+        remark = f"the instruments predict {name} exactly"
+    elif np.isnan(robust):
+        remark = f"F = {plain:,.2f} for {name}, assuming iid errors"
+        ledger.warn(
+            f"The strength of the instruments for {name} cannot be judged with these errors: "
+            "there are too few clusters or periods for so many instruments."
+        )
+    elif robust < WEAK:
+        ledger.warn(
+            f"The instruments for {name} are weak (F = {robust:.1f}); intervals may mislead."
+        )
+    solution.remarks[f"First stage{suffix}"] = remark
+
+
+def _strength(stages: Stages, column: int) -> tuple[float, float]:
     """The F of the excluded instruments, which come last: classical, and with the fit's errors."""
-    bread = inverse(within.gram[np.ix_(first, first)])
-    slopes, tested = bread @ within.gram[first, column], slice(-excluded, None)
+    within, errors, first, bread = stages.within, stages.errors, stages.first, stages.bread
+    slopes, tested = bread @ within.gram[first, column], slice(len(stages.exogenous), None)
     left = within.residuals(first, slopes, column)
+    if within.squares(left) <= _EXACT * within.gram[column, column]:
+        return np.inf, np.inf
     classical = bread * within.squares(left) / (within.model.n - len(first) - errors.absorbed)
-    plain, robust = (
-        float(slopes[tested] @ np.linalg.pinv(v[tested, tested]) @ slopes[tested]) / excluded
-        for v in (classical, errors.covariance(bread, within.x.take(first), left))
-    )
-    return plain, robust
+    robust = errors.covariance(bread, within.x.take(first), left)
+    return _f(slopes[tested], classical[tested, tested]), _f(slopes[tested], robust[tested, tested])
+
+
+def _f(slopes: Floats, covariance: Floats) -> float:
+    if len(independent(covariance)) < len(slopes):
+        return np.nan
+    return float(slopes @ inverse(covariance) @ slopes) / len(slopes)
