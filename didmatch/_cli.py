@@ -103,6 +103,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(arguments: Sequence[str] | None) -> None:
     parser = _parser()
     given = parser.parse_args(arguments)
+    for name in ("formula", *_FIT_OPTIONS):
+        if isinstance(text := getattr(given, name), str):  # an ASCII locale leaves accents as bytes
+            setattr(given, name, text.encode(errors="surrogateescape").decode(errors="replace"))
     for path, endings in ((given.table, _WRITERS), (given.plot, _FIGURES)):
         if path is not None and (problem := _output_problem(path, endings, given.data)):
             parser.error(problem)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from didmatch._errors import DidmatchError
 from didmatch._input.dialect import Dialect, sniff
 from didmatch._input.encoding import UTF8, Encoding, find_encoding
 from didmatch._input.fields import MISSING_WORDS, Text, as_labels, read_fields, tidy_words
@@ -35,6 +36,8 @@ def read(stored: Stored, wanted: Collection[str], ledger: Ledger, is_sheet: bool
     if not places:
         return from_pandas(pd.DataFrame(), names)
     file = _File(stored, encoding, dialect)
+    if dialect.has_row_names:
+        _check_row_names(file, ledger)
     found = file.read(set(places.values()))
     if found.skipped:
         ledger.note(
@@ -58,6 +61,17 @@ def read(stored: Stored, wanted: Collection[str], ledger: Ledger, is_sheet: bool
         return as_labels(name, text, columns[name], ledger)
 
     return replace(from_pandas(pd.DataFrame(columns, copy=False), names), spelt=spelt)
+
+
+def _check_row_names(file: "_File", ledger: Ledger) -> None:
+    """If the first fields repeat, it may be another column that has no name."""
+    first = file.read({0}, as_text=True).texts[0]
+    if len(first.words) < len(first.codes):
+        raise DidmatchError(
+            "Each row of the file has one field more than the header, and the first fields repeat, "
+            "so they are not row names. Give every column a name."
+        )
+    ledger.note("Each row has one field more than the header: the first is read as R's row names.")
 
 
 def _are_words(column: pd.Series) -> bool:

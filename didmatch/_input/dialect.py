@@ -14,6 +14,7 @@ from didmatch._input.fields import marks_shown
 HEADER_WITHIN = 100  # lines
 
 _DELIMITERS = ",;\t| "
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
 _HEAD_LINES, _HEAD_SIZE = 300, 1 << 20
 _LONGEST_LINE = 100_000  # characters that are looked at
 
@@ -33,6 +34,10 @@ class Dialect:
     """The decimal marks that numbers near the top show beyond doubt, in any column."""
     escape: str | None = None
     """A backslash, if that is how a quote is written inside quotes."""
+
+    @property
+    def has_row_names(self) -> bool:
+        return len(self.header) > len(self.written)
 
     def reader(self, lines: Iterable[str]) -> Any:
         return _reader(lines, self.delimiter, self.escape)
@@ -71,7 +76,9 @@ def sniff(stream: IO[str], wanted: Collection[str]) -> Dialect:
     header = [tidy(name) for name in written]
     header[0] = header[0].removeprefix("# ")
     rows = [row for row in reader if len(row) > 1 or len(header) == 1]
-    if _has_row_names(header, rows):
+    # Unquoted decimal commas also give each row one field too many.
+    quoted = delimiter != "," or "".join(lines[skip : skip + 1]).startswith('"')
+    if quoted and _has_row_names(header, rows):
         header.insert(0, "")
     columns = itertools.zip_longest(*(row for row in rows if len(row) >= len(header)), fillvalue="")
     return Dialect(delimiter, skip, header, written, marks_shown(columns), escape)
@@ -107,7 +114,7 @@ def _head(stream: IO[str]) -> list[str]:
         if len(lines) >= _HEAD_LINES or (size > _HEAD_SIZE and len(lines) > 5):
             break
     text = "".join(lines)
-    if "\0" in text.rstrip("\0"):
+    if len(_CONTROL.findall(text.rstrip("\0")[:_LONGEST_LINE])) > min(len(text), 10_000) / 50:
         raise DidmatchError(
             "The file is neither text nor in a format that is read. Save the table as CSV, "
             "Parquet, .dta, .xlsx or .rds."
@@ -149,9 +156,4 @@ def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
         return False
     if not any(row[-1].strip() for row in rows):
         return False
-    first = [row[0] for row in rows]
-    counts_up = all(name.isdigit() for name in first) and (
-        int(first[0]) <= 1 or len(set(first)) == len(first) > 10
-    )
-    named = not any(re.fullmatch(r"[-+\d.,]*", name) for name in first)
-    return len(set(first)) == len(first) and (counts_up or named)
+    return len({row[0] for row in rows}) == len(rows)

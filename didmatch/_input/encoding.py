@@ -54,8 +54,8 @@ def find_encoding(path: Path, wanted: Collection[str], ledger: Ledger) -> Encodi
     even, odd = head[0:200:2].count(0), head[1:200:2].count(0)
     if max(even, odd) > len(head[:200]) / 4 > min(even, odd):
         return Encoding("utf-16-be" if even > odd else "utf-16-le")
-    if b"\0" in head.rstrip(b"\0") or _decodes(path, "utf-8"):
-        return Encoding(UTF8.name, _AS_WINDOWS)  # what is not text at all is refused later
+    if _decodes(path, "utf-8"):
+        return UTF8
 
     def names_found(encoding: Encoding) -> int:
         errors = "ignore" if encoding.errors == "strict" else encoding.errors

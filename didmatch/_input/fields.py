@@ -19,16 +19,17 @@ MISSING_WORDS = frozenset(["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "
 _MISSING = re.compile(r"|\.[a-z]?|\.\.|#?n/a|na|nan|null|none|<na>|nat|\\n|[-–—]", re.IGNORECASE)
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+{lakhs})"
         rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?|[+-]?inf(?:inity)?",
         re.IGNORECASE | re.ASCII,
     )
-    for mark, group in (".,", ",.")
+    for mark, group, lakhs in ((".", ",", r"|[1-9]\d?(?:,\d\d)+,\d{3}"), (",", ".", ""))
 }
 _TRUTH = {"true": 1.0, "false": 0.0}
 _SIGN = re.compile(rf" ?(%|{CURRENCY}) ?")
 _TICKER = re.compile(r"[A-Z][A-Z\d.-]{0,5}")
 _MANY = 20
+_AS_ASCII = str.maketrans("−－．０１２３４５６７８９", "--.0123456789")
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def tidy_words(words: list[str]) -> list[str]:
     if joined.isascii() and not any(mark in joined for mark in untidy):
         return words
     tidy = (unicodedata.normalize("NFC", " ".join(word.split())) for word in words)
-    return [word.replace("\u2212", "-").strip("\u200b\u200e\u200f\ufeff\x1a") for word in tidy]
+    return [word.translate(_AS_ASCII).strip("\u200b\u200e\u200f\ufeff\x1a") for word in tidy]
 
 
 def looks_numeric(word: str) -> bool:
@@ -156,7 +157,8 @@ def _choose(
     example = doubtful[0]
     if delimiter == "," and "." in shown:
         return "."
-    if len(shown) == 1:
+    may_be_decimal = "." in example and not _grouped(words, doubtful)
+    if len(shown) == 1 and not (delimiter == "," and may_be_decimal):
         (mark,) = shown
         if mark not in example:
             ledger.note(
@@ -166,7 +168,7 @@ def _choose(
         return mark
     if not shown and delimiter == "," and "." not in example:
         return "."
-    if not shown and delimiter != ";" and "." in example and not _grouped(words, doubtful):
+    if not shown and delimiter != ";" and may_be_decimal:
         return "."
     raise DidmatchError(
         f"{name!r} holds {example!r}, where the mark could be decimal or separate thousands. "

@@ -1,5 +1,6 @@
 """The tables of other libraries: Polars, Arrow, DuckDB, Dask and whatever else narwhals knows."""
 
+import sys
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -14,8 +15,11 @@ def read(data: Any, wanted: Collection[str]) -> Source:
     """Of a lazy table, only the wanted columns are computed."""
     import narwhals as nw
 
-    if nw.dependencies.is_dask_dataframe(data) and data.index.name not in (None, *data.columns):
-        data = data.reset_index()
+    dask = sys.modules.get("dask.dataframe")
+    if dask is not None and isinstance(data, dask.DataFrame):
+        own = {str(name): name for name in data.columns}
+        needed = [own[name] for name in among(own, wanted)]
+        return from_pandas(data[needed].compute(), own)  # its index comes along
     table = nw.from_native(data, pass_through=True)
     if not isinstance(table, nw.DataFrame | nw.LazyFrame):
         raise DidmatchError(

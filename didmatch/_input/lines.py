@@ -89,6 +89,11 @@ class Lines:
             if end > start + 1 and self._swallows_rows(lines[start:end]):
                 raise self._stray_quote(lines, start)
             if self._is_data(row, self.done + start + 1):
+                if "\0" in lines[start]:
+                    raise DidmatchError(
+                        f"Row {self.done + start + 1:,} of the file holds a NUL byte, a sign of "
+                        f"damage: {lines[start].strip()[:60]!r}. Save or copy the file again."
+                    )
                 writer.writerow(row if len(row) == width else (row + [""] * width)[:width])
             start = end
         self.done += start
@@ -104,7 +109,9 @@ class Lines:
             return False
         named = max((place + 1 for place, name in enumerate(header) if name), default=0)
         fits = len(row) >= named and not "".join(row[len(header) :]).strip(_BLANK)
-        alone = filled == row[:1] and (named > 2 or (not fits and not looks_numeric(row[0])))
+        first = next((place for place, name in enumerate(header) if name), 0)
+        alone = len(filled) == 1 and filled[0] in row[: first + 1]
+        alone = alone and (named - first > 2 or not (fits or looks_numeric(filled[0])))
         is_header = row[1:] == written[1:] and row[0].lstrip("\ufeff") == written[0]
         if alone or is_header or (not fits and self._is_prose(row)):
             self.skipped.append(self.dialect.delimiter.join(filled))

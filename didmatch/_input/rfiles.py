@@ -63,13 +63,18 @@ def read(stored: Stored, kind: str, wanted: Collection[str], ledger: Ledger) -> 
 def _load(stored: Stored, kind: str) -> Any:
     rdata = optional("rdata", "files", "Reading R's files")
     classes = dict(rdata.conversion.DEFAULT_CLASS_MAP)
-    classes.update({name: functools.partial(_Classed, name) for name in _CLASSES})
+    classes.update({name: functools.partial(_classed, name) for name in _CLASSES})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a tibble or data.table is read as the frame it also is
         parsed = rdata.parser.parse_file(stored.path, extension=".rds" if kind == "rds" else ".rda")
         return rdata.conversion.convert(
             parsed, constructor_dict=classes, default_encoding=parsed.extra.encoding or "utf_8"
         )
+
+
+def _classed(kind: str, values: Any, attributes: Mapping[str, Any]) -> Any:
+    """A factor may have one of these classes too; NotImplemented leaves it to rdata."""
+    return NotImplemented if "levels" in attributes else _Classed(kind, values, attributes)
 
 
 def _column(name: str, stored: Any, ledger: Ledger) -> pd.Series:
