@@ -1,6 +1,8 @@
 """The command."""
 
 import inspect
+import io
+import os
 import subprocess
 import sys
 
@@ -58,6 +60,47 @@ def test_errors_are_one_line(folder, capsys, arguments, status, message):
     (line,) = capsys.readouterr().err.splitlines()
     assert stopped.value.code == status
     assert message in line
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links")
+@pytest.mark.parametrize("data", ["~/t.txt", "hard.csv", "soft.csv", "parts", "-"])
+def test_the_input_is_not_overwritten_under_any_name(df, folder, monkeypatch, capsys, data):
+    df.to_parquet(table := folder / "t.txt")
+    (folder / "parts").mkdir()
+    (folder / "hard.csv").hardlink_to(table)
+    (folder / "soft.csv").symlink_to(table)
+    (folder / "parts" / "0.parquet").symlink_to(table)
+    monkeypatch.setenv("HOME", str(folder))
+    with table.open() as redirected, pytest.raises(SystemExit):
+        monkeypatch.setattr(sys, "stdin", redirected)
+        _cli.main([CS, data, "--table", "t.txt"])
+    assert "overwrite the data" in capsys.readouterr().err
+
+
+def test_a_dash_reads_standard_input(df, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(df.to_csv().encode())))
+    assert _cli.main([CS, "-", "--subset", "unit > 9"]) == 0
+    assert capsys.readouterr().out == f"{dm.fit(CS, df, subset='unit > 9')}\n"
+
+
+def test_a_lack_of_memory_is_one_line(monkeypatch, capsys):
+    def exhausted(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr(_cli, "fit", exhausted)
+    assert _cli.main([CS, "panel.csv"]) == 1
+    assert capsys.readouterr().err.startswith("didmatch: error: Out of memory.")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a pipe with a path")
+def test_a_pipe_in_and_a_closed_pipe_out(df):
+    line = [sys.executable, "-m", "didmatch", CS, "/dev/stdin"]
+    process = subprocess.Popen(
+        line, **dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+    )
+    process.stdout.close()
+    errors = process.communicate(df.to_csv().encode())[1]
+    assert (process.returncode, errors) == (141, b"")
 
 
 def test_version_and_help_with_every_option_of_fit():
