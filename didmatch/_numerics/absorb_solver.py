@@ -178,7 +178,7 @@ class _Band:
         self._matrix = matrix = matrix[self._order][:, self._order]
         first = np.minimum.reduceat(matrix.indices, matrix.indptr[:-1])
         heights = np.cumsum(np.bincount(first, minlength=size)) - np.arange(size, dtype=np.float64)
-        self.entries, self.cost = 2 * heights.sum(), heights @ heights
+        self.entries, self.cost = 2 * heights.sum(), 2 * heights @ heights
 
     def factorise(self) -> Callable[[Floats], Floats]:
         from scipy.sparse.linalg import splu

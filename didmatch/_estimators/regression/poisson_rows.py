@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from didmatch._backend import Request
-from didmatch._errors import DidmatchError, show
+from didmatch._errors import DidmatchError, listing, show
 from didmatch._estimators.regression.model import Model, read_model
 from didmatch._estimators.regression.poisson_separation import separated
 from didmatch._input.columns import Variable
@@ -13,6 +13,17 @@ from didmatch._panel.recorded import flaws
 from didmatch._types import Floats, Mask
 
 _WIDEST_OFFSET = 50  # exposures that differ by a factor of 5e21
+
+
+def _check_cells(model: Model, separating: list[str]) -> None:
+    """An average that left out the cells whose effect is -100% would be too high."""
+    cells = {column.name for column in model.coded[model.sunab.node.key]} if model.sunab else ()
+    if lost := [name for name in separating if name in cells]:
+        raise DidmatchError(
+            f"The outcome is always 0 in a cell of sunab(), or in its reference ({listing(lost)}), "
+            "so the average effect on its logarithm is not finite. Pool the cohorts with i(), or "
+            "use longer periods."
+        )
 
 
 class Screen:
@@ -58,6 +69,7 @@ class Screen:
         rows, names = separated(model)
         if not rows.any():
             return None
+        _check_cells(model, names)
         self._separating += names
         self._always_zero += [
             c.name for c in model.columns if c.name in names and not c.values(~rows).any()

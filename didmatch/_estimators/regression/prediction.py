@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from didmatch._errors import DidmatchError, check_choice, count, listing, warn
+from didmatch._errors import DidmatchError, count, listing, warn
 from didmatch._estimators.regression.prediction_terms import Groups, NewRows, Recipe
 from didmatch._estimators.regression.redundancy import (
     UNMOVED,
@@ -37,6 +38,8 @@ class _Absorbed:
     written: Effect
     groups: Groups
     origins: list[float]
+    spreads: list[float]
+    """A typical size of what each coefficient multiplies."""
     values: Floats
     """Coefficients x groups."""
     changes: Floats
@@ -53,18 +56,17 @@ class _Absorbed:
             total[:, 1:] += column[:, None] * changes.take(group, axis=0, mode="clip")
         return total
 
-    def from_zero(self) -> Floats:
-        """Coefficients x groups x (the value, then the redundancies among the effects)."""
+    def from_zero(self) -> dict[str, Floats]:
+        """By name: groups x (the coefficient, then the redundancies among the effects)."""
         changes = np.broadcast_to(self.changes[:, :, :_PROBES], (*self.values.shape, _PROBES))
         both = np.concatenate([self.values[:, :, None], changes], axis=2)
+        name, names = self.written.name, []
         if self.written.intercept:
             both[0] -= np.tensordot(self.origins, both[1:], 1)
-        return both
-
-    @property
-    def names(self) -> list[str]:
-        name, slopes = self.written.name, self.written.slopes
-        return [name] * self.written.intercept + [f"{name}[[{s.label}]]" for s in slopes]
+            names.append(name)
+        both[:, :, 1:] *= np.reshape(self.spreads, (-1, 1, 1))
+        names += [f"{name}[[{slope.label}]]" for slope in self.written.slopes]
+        return dict(zip(names, both, strict=True))
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,8 @@ class _Predictor:
     offset: Name | None
     is_log: bool
 
-    def predict(self, scope: PanelScope, type: str = "response") -> pd.DataFrame:
-        """One row for each of the new data, NaN where the fit cannot tell."""
-        check_choice("type", type, ("response", "link"))
+    def predict(self, scope: PanelScope, type: str = "response") -> Floats:
+        """One number for each row of the new data, NaN where the fit cannot tell."""
         new = NewRows(PanelScope(scope.source, scope.ledger, self.panel, state=dict(self.state)))
         total, columns = np.tile(self.constant, (len(new.lost), 1)), self.recipe.columns(new)
         for name, (mean, coefficients) in self.terms.items():
@@ -103,40 +104,34 @@ class _Predictor:
             why = "; ".join(f"{rows:,} with {reason}" for reason, rows in new.reasons.items())
             warn(f"The prediction is NaN in {count(new.lost.sum(), 'row')}: {why}.")
         with np.errstate(over="ignore"):
-            values = np.exp(link) if self.is_log and type == "response" else link
-        return pd.DataFrame({"prediction": values})
+            return np.exp(link) if self.is_log and type == "response" else link
 
-    def fixef(self) -> pd.DataFrame:
-        """One row for each level of each intercept and slope."""
+    def fixef(self) -> dict[str, pd.Series]:
+        """Each intercept and slope, by level."""
         if not self.effects:
             raise DidmatchError("This fit has no fixed effects. They follow a |: y ~ x | unit.")
-        found = [effect.from_zero() for effect in self.effects]
-        levels = [own[0] for own, e in zip(found, self.effects, strict=True) if e.written.intercept]
-        if levels:
+        found: dict[str, tuple[pd.Index, Floats]] = {}
+        for effect in self.effects:
+            for name, own in effect.from_zero().items():  # unit + unit[time] has a name twice
+                found[name] = effect.groups.levels, own + found[name][1] if name in found else own
+        sets = {name: pd.factorize(alike(own[:, 1:]))[0] + 1 for name, (_, own) in found.items()}
+        intercepts = [own for name, (_, own) in found.items() if not name.endswith("]]")]
+        if intercepts:
             at_means = sum(mean * own[0] for mean, own in self.terms.values())
-            levels[0][:, 0] += self.constant[0] - at_means
-        frames = [
-            pd.DataFrame({"effect": name, "level": effect.groups.levels, "set": _sets(own[:, 1:])})
-            for effect, coefficients in zip(self.effects, found, strict=True)
-            for name, own in zip(effect.names, coefficients, strict=True)
-        ]
-        split = [frame["effect"].iloc[0] for frame in frames if frame["set"].max() > 1]
-        _normalise(levels, by_set=len(levels) == len(frames) == 2)
-        coefficients = np.vstack([own for effect in found for own in effect])
-        table = pd.concat([f.astype({"level": object}) for f in frames], ignore_index=True)
-        table.insert(2, "estimate", coefficients[:, 0])
-        moved = np.abs(coefficients[:, 1:]).max(axis=1) > UNMOVED
-        if names := list(dict.fromkeys([*split, *table["effect"][moved]])):
+            intercepts[0][:, 0] += self.constant[0] - at_means
+        _normalise(intercepts, by_set=len(intercepts) == len(found) == 2)
+        series, arbitrary = {}, []
+        for name, (levels, own) in found.items():
+            series[name] = pd.Series(own[:, 0], levels, name=name, copy=True)
+            if sets[name].max() > 1 or np.abs(own[:, 1:]).max() > UNMOVED:
+                series[name].attrs["set"] = tuple(sets[name].tolist())
+                arbitrary.append(f"{name} ({count(sets[name].max(), 'set')})")
+        if arbitrary:
             warn(
-                f"The data do not identify the effects of {listing(names)} up to one constant: "
-                "only differences between levels of one effect with the same `set` have a meaning."
+                f"The data identify only differences within sets of levels: {listing(arbitrary)}. "
+                'Each series lists the set of each level in attrs["set"].'
             )
-        return table
-
-
-def _sets(changes: Floats) -> Ints:
-    """From 1, in the order of the levels."""
-    return pd.factorize(alike(changes))[0] + 1
+        return series
 
 
 def _normalise(intercepts: list[Floats], by_set: bool) -> None:
@@ -154,7 +149,7 @@ def _normalise(intercepts: list[Floats], by_set: bool) -> None:
         first += shift[others]
 
 
-def tables(solution: Solution) -> dict[str, Callable[..., pd.DataFrame]]:
+def tables(solution: Solution) -> dict[str, Callable[..., Any]]:
     """`fixef` and `predict`, holding numbers for each level and none for each row."""
     within = solution.within
     model, options, scope = within.model, within.model.request.options, within.model.request.scope
@@ -213,8 +208,9 @@ def _absorbed(within: Within, combinations: Floats) -> list[_Absorbed]:
             written,
             Groups.of_effect(model, at),
             model.effects[at].origins,
+            [1.0] * written.intercept + [float(v.std()) or 1.0 for v in model.effects[at].slopes],
             values[at][:, :, 0],
-            _shrunk(changes[at]),
+            changes[at] if written.slopes else _shrunk(changes[at]),
         )
         for at, written in enumerate(model.request.formula.effects)
     ]
@@ -222,6 +218,6 @@ def _absorbed(within: Within, combinations: Floats) -> list[_Absorbed]:
 
 def _shrunk(changes: Floats) -> Floats:
     """One group for all, where they are alike, as the intercepts of connected effects are."""
-    if len(changes) == 1 and np.ptp(changes, axis=1).max() < UNMOVED / 1000:
+    if np.ptp(changes, axis=1).max() < UNMOVED / 1000:
         return changes[:, :1].copy()
     return changes

@@ -87,9 +87,9 @@ class Groups:
     @property
     def levels(self) -> pd.Index:
         if self.members is None:
-            return self.labels[0]
+            return self.labels[0].rename(self.nodes[0].label)
         values = [labels[at] for labels, at in zip(self.labels, self.members, strict=True)]
-        return pd.MultiIndex.from_arrays(values).to_flat_index()
+        return pd.MultiIndex.from_arrays(values, names=[node.label for node in self.nodes])
 
     def find(self, new: NewRows) -> Ints:
         """The group of each new row. A row that has none is lost."""
