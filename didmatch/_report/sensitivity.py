@@ -11,7 +11,8 @@ import pandas as pd
 
 from didmatch._errors import count, listing, show
 from didmatch._inference.estimates import Estimates
-from didmatch._inference.sensitivity import Robust, Smoothness
+from didmatch._inference.sensitivity import Robust
+from didmatch._inference.sensitivity.smoothness import Smoothness
 from didmatch._inference.sensitivity.study import read_study
 from didmatch._input.ledger import Ledger
 from didmatch._report import canvas
@@ -41,6 +42,7 @@ _AXES = {
     "smoothness": "M: largest change of slope per period",
 }
 _MOST_TICKS = 9
+_FEW_DEGREES = 30  # of freedom, below which t intervals are over 4% wider than normal ones
 
 
 def sensitivity(
@@ -72,6 +74,12 @@ def sensitivity(
             f"There are too few clusters for {count(study.before, 'placebo')}: the earlier trend "
             "seems to be known without error, so the intervals at small bounds are too narrow. Use "
             'fewer placebos, as with aggregate("event", window=(-4, None)).'
+        )
+    freedom = rows.row_df[rows.index.isin(study.labels[study.target > 0])].min()
+    if freedom < _FEW_DEGREES:
+        ledger.note(
+            "These intervals take the covariance as known, while the fit's own for the target use "
+            f"t({freedom:.0f}). They are narrower for that, and the breakdown value is optimistic."
         )
     intervals = np.array([robust.interval(bound) for bound in chosen])
     frame = pd.DataFrame(

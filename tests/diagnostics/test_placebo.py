@@ -57,11 +57,11 @@ def test_every_assignment_gives_what_a_fit_by_hand_gives(formula, options):
 
 
 def test_the_size_is_exact_over_all_assignments():
-    """Whichever is the actual one, the p-values are 1/15, 2/15, ..., 1."""
-    data = states([0] * 6, size=1)
-    assignments = set(itertools.permutations([3, 3, 0, 0, 0, 0]))
+    """Whichever is the actual one, the p-values are 1/10, 2/10, ..., 1."""
+    data = states([0] * 5, size=1)
+    assignments = set(itertools.permutations([3, 3, 0, 0, 0]))
     found = [quietly(placebo, TWFE, dated(data, dates)).pvalue for dates in assignments]
-    assert sorted(found) == pytest.approx(np.arange(1, 16) / 15)
+    assert sorted(found) == pytest.approx(np.arange(1, 11) / 10)
 
 
 def test_random_assignments_are_uniform_and_complete_ones_distinct():

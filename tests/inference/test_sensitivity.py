@@ -128,6 +128,21 @@ def test_any_evenly_spaced_labels_will_do(labels):
         ends(relabelled.take(np.array([0, 2, 3, 4])), "smoothness", 0.1)
 
 
+def test_a_target_may_be_written_as_the_data_write_it(df):
+    df = df[df.cohort.isin([0, 4])].assign(ever=df.cohort > 0)
+    quarters = df.assign(time=df.time.map(lambda t: f"{2003 + (t + 1) // 4}Q{(t + 1) % 4 + 1}"))
+    text = fit('y ~ i(time, ever, ref = "2004Q1") | unit + time', quarters)
+    plain = fit("y ~ i(time, ever, ref = 3) | unit + time", df)
+    np.testing.assert_allclose(
+        text.sensitivity("smoothness", 0.1, "2004Q3").tidy(),
+        plain.sensitivity("smoothness", 0.1, 5).tidy(),
+    )
+
+
+def test_few_degrees_of_freedom_are_pointed_out():
+    assert "t(9)" in sensitivity(replace(event_rows(), df=9), "y", "relative", 1, 0, 0.95).notes[0]
+
+
 def test_a_singular_covariance_is_used_and_warns_only_if_it_hides_the_noise():
     for kind in KINDS:
         assert (np.diff(ends(event_rows(3, 4, rank=4), kind, [0, 0.5])) > 0.01).all()

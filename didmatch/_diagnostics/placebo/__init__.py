@@ -13,7 +13,7 @@ from didmatch._diagnostics.placebo.histories import read_histories
 from didmatch._diagnostics.placebo.refits import Refit
 from didmatch._diagnostics.placebo.report import Placebo
 from didmatch._diagnostics.placebo.treatment import Rows, find_treatment
-from didmatch._errors import DidmatchError, check_choice, check_count, warn
+from didmatch._errors import DidmatchError, check_choice, check_count, count, warn
 from didmatch._estimators import backend
 from didmatch._formula.arguments import read_options
 from didmatch._formula.spec import panel_columns, read_formula
@@ -129,7 +129,8 @@ def placebo(
     facts = {
         **({"Incomplete": fitted.lost} if fitted.lost else {}),
         "Formula": request.formula.text,
-        **{name: fitted.facts[name] for name in ("Sample", "Periods") if name in fitted.facts},
+        "Sample": fitted.facts.get("Sample", count(fitted.nobs, "row")),
+        "Periods": fitted.facts.get("Periods", rows.calendar),
         "Tested": f"{treatment.term or 'the overall effect'}, by {fitted.estimator}",
         "Permuted": f"{treatment.node.label} among {len(histories.actual):,} values of "
         f"{rows.cluster}, which have {len(histories.table):,} distinct histories",
@@ -141,7 +142,8 @@ def placebo(
 def _open(formula: str, data: Any, options: Options) -> tuple[Request, Any]:
     """The request, and the options of its design. `seed` and `n_jobs` apply to every estimator."""
     parsed = read_formula(formula)
-    estimator, user, design = backend(parsed.design), "a regression", None
+    estimator, user = backend(parsed.design), "a regression"
+    design: Any = None
     if parsed.design is not None and estimator.design is not None:
         user = f"{parsed.design.function}()"
         panel_columns(parsed, user)

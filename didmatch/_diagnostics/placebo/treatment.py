@@ -31,6 +31,7 @@ class Rows:
     unit: Name
     time: Name
     cluster: str
+    calendar: str
     units: Codes
     periods: Codes
     clusters: Codes
@@ -64,7 +65,8 @@ class Rows:
                 f"placebo() permutes among clusters that hold whole units, but some {unit.name} "
                 f"lies in several values of {name!r}. Cluster on the unit or on a level above it."
             )
-        return cls(unit, time, name, units, Codes(periods, clock.labels), clusters, placed)
+        in_order = Codes(periods, clock.labels)
+        return cls(unit, time, name, clock.description, units, in_order, clusters, placed)
 
     def differ(self, values: Floats, within: Codes) -> bool:
         """Whether the values that are known differ within some unit, period or cluster."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ import pandas as pd
 from didmatch._errors import DidmatchError, listing, show
 from didmatch._inference.estimates import Estimates
 from didmatch._input.columns import encode, is_number
-from didmatch._panel.clock import read_clock
+from didmatch._panel.clock import place, read_clock
 from didmatch._types import Floats, Ints, Mask
 
 _ROUNDING = 1e-12  # eigenvalues of a correlation matrix below this share of the largest are zero
@@ -161,7 +162,7 @@ def _find(labels: pd.Index, before: int, reference: Any, target: Any) -> Ints:
     if not wanted:
         raise DidmatchError(f"target is empty. {offer}")
     found: list[int] = []
-    for name in map(show, wanted):
+    for name in (_spelling(label, labels) for label in wanted):
         if name == show(reference):
             raise DidmatchError(f"target {name} is the reference period, not an effect. {offer}")
         if name not in names:
@@ -172,6 +173,16 @@ def _find(labels: pd.Index, before: int, reference: Any, target: Any) -> Ints:
             raise DidmatchError(f"target lists {name} twice; it takes the plain mean of its rows.")
         found.append(names.index(name))
     return np.array(found)
+
+
+def _spelling(label: Any, labels: pd.Index) -> str:
+    """As the rows write it: they may hold as a date the period that the data call 2004Q3."""
+    if isinstance(label, str) and not is_number(labels):
+        clock = read_clock(encode(pd.Series(labels)), str(labels.name), ordered=True)[0]
+        with contextlib.suppress(DidmatchError):
+            placed = place(clock, [label], "target")
+            label = clock.labels[placed.period[0]] if placed.is_held[0] else label
+    return show(label)
 
 
 def _root(covariance: Floats) -> Floats:
