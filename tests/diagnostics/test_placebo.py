@@ -124,6 +124,14 @@ def test_holes_stay_where_they_are_and_empty_clusters_get_no_date():
     assert any("hides when" in note for note in test.notes)
 
 
+@pytest.mark.parametrize("treatment", ["treat", "cohort(cohort)"])
+def test_a_row_without_its_cluster_follows_its_unit(treatment):
+    data = states([3, 0, 4])
+    data = data.assign(state=data.state.mask(data.index == 3))
+    formula = f"y ~ {treatment} | unit + time | cs()"
+    assert quietly(placebo, formula, data, cluster="state").estimates["failed"] == 0
+
+
 def test_results_do_not_depend_on_the_workers_and_a_file_is_read_once(df, tmp_path, monkeypatch):
     expected = draws(CS, df, 4, seed=3)
     np.testing.assert_array_equal(draws(CS, df, 4, seed=3, n_jobs=2), expected)

@@ -57,12 +57,14 @@ def read_histories(request: Request, rows: Rows, treatment: Treatment) -> Histor
 def _usable(request: Request, rows: Rows) -> Mask:
     """The rows of the clusters that have an outcome and a weight. No other is dealt a date."""
     scope, weights = request.scope, request.options.weights
-    counts = rows.placed & np.isfinite(scope.numbers(request.formula.outcome))
+    needs = [np.isfinite(scope.numbers(request.formula.outcome))]
     if weights is not None:
-        counts &= scope.numbers(scope.one_column("weights", weights)) != 0
-    if not counts.any():
-        raise request.ledger.error("No row is left to fit: none has an outcome and a weight.")
-    in_use = np.bincount(rows.clusters.codes[counts], minlength=len(rows.clusters)) > 0
+        needs.append(np.abs(scope.numbers(scope.one_column("weights", weights))) > 0)
+    in_use = np.ones(len(rows.clusters), dtype=bool)
+    for has in needs:
+        in_use &= np.bincount(rows.clusters.codes[rows.placed & has], minlength=len(in_use)) > 0
+    if not in_use.any():
+        raise request.ledger.error("No row is left to fit: the outcome or the weights are missing.")
     return rows.placed & rows.clusters.spread(in_use, False)
 
 

@@ -65,6 +65,11 @@ class Rows:
                 f"placebo() permutes among clusters that hold whole units, but some {unit.name} "
                 f"lies in several values of {name!r}. Cluster on the unit or on a level above it."
             )
+        # A row that lacks its cluster must still follow the rest of its unit.
+        of_unit = np.full(len(units), -1)
+        of_unit[units.codes[placed]] = clusters.codes[placed]
+        clusters = Codes(units.spread(of_unit, -1), clusters.labels)
+        placed = (periods >= 0) & (clusters.codes >= 0)
         in_order = Codes(periods, clock.labels)
         return cls(unit, time, name, clock.description, units, in_order, clusters, placed)
 
