@@ -48,6 +48,7 @@ class Scope(ABC):
     """Filled in as terms are evaluated. Given a fit's, the terms are coded as in that fit."""
     strata: set[str] = field(default_factory=set, kw_only=True)
     """The keys of factors that are meant as categories, whatever their text looks like."""
+    _dtypes: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     def name(self, node: Name) -> str:
         """The column that a name refers to, or an error that offers the nearest."""
@@ -160,7 +161,10 @@ class Scope(ABC):
         return coded
 
     def dtype(self, node: Name) -> Any:
-        return next(self.source.batches(self.name(node))).dtype
+        """How a column is stored. Finding out reads a batch, so it is done once."""
+        if node.name not in self._dtypes:
+            self._dtypes[node.name] = next(self.source.batches(self.name(node))).dtype
+        return self._dtypes[node.name]
 
     def is_single(self, node: Node) -> bool:
         """Whether this is a column stored in single precision, as Stata's are by default."""

@@ -144,7 +144,7 @@ def clock_of(labels):
 def test_every_spelling_gives_one_order_and_one_grid(name):
     labels, description = SPELLINGS[name]
     assert description in clock_of(labels)[0].description
-    for absent in ([], [2], [6], [1, 6]):
+    for absent in ([], [2], [4], [1, 6]):
         kept = np.delete(np.arange(N), absent)
         clock, position = clock_of(pd.Series(labels).iloc[kept])
         assert position.tolist() == list(range(len(kept)))
@@ -235,6 +235,7 @@ def test_plain_numbers_stay_plain_and_irregular_dates_are_counted(labels, steps,
         (["week51", "week52", "week1", "week2"], "from 1 to 52.*from 51 over New Year to 2"),
         ([2004.9, 2004.1, 2004.11], "fractions of a year, or months"),
         (["3.1", "3.2", "3.10"], "one period as numbers and two as text"),
+        ([f"04-01-{d}" for d in (28, 29, 30, 31)] + ["04-02-01", "04-02-02"], "or year first"),
         (["13/01/2004", "01/14/2004"], "mixes dates"),
     ],
 )

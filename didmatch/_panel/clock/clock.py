@@ -62,8 +62,13 @@ class Clock:
         """What event time is measured on: plain numbers themselves, and otherwise steps."""
         if not self.is_plain:
             return self.steps.astype(np.float64)
-        if self.spacing.length and (self.keys % 1).any():  # rounding must not split event times
-            return self.steps * float(f"{self.spacing.length:.6g}") + self.keys[0]
+        on_grid = self.keys[:1] + self.steps * self.spacing.length
+        if (
+            self.spacing.length
+            and (self.keys % 1).any()
+            and np.abs(on_grid - self.keys).max() > 1e-10
+        ):
+            return on_grid  # rounding must not split event times
         return self.keys
 
     @property
@@ -88,7 +93,8 @@ class Clock:
             return self.labels
         if self.is_dated:
             return pd.Index(np.round(self.keys * 86_400).astype(np.int64).astype("datetime64[s]"))
-        return pd.Index(self.keys if (self.keys % 1).any() else self.keys.astype(np.int64))
+        are_whole = not (self.keys % 1).any() and np.abs(self.keys).max(initial=0) < 2**53
+        return pd.Index(self.keys.astype(np.int64) if are_whole else self.keys)
 
     @property
     def description(self) -> str:

@@ -58,14 +58,16 @@ def notations(labels: pd.Index, name: str) -> list[Notation]:
     if found:
         return found
     could_swap = any(re.match(r"\d\d?[-/. ]\d\d?[-/. ]\d", text) for text in texts)
-    orders = [Notation(), Notation(day_first=True)] if could_swap else [Notation()]
+    orders = [
+        Notation(order=order) for order in (("mdy", "dmy", "ymd") if could_swap else ("mdy",))
+    ]
     if all(re.search(r"\d{4}", text) for text in texts):
-        return orders
+        return orders[:2]
     return [_in_best_century(labels, notation) for notation in orders]
 
 
 def _fits(labels: pd.Index, code: Code, kind: str = DATE) -> bool:
-    if not all(code.spell(label) for label in labels):
+    if not all(map(code.spell, labels)):
         return False
     moments = Moments.read(labels, Notation(code))
     return moments is not None and moments.kind == kind
@@ -119,7 +121,8 @@ def _rollovers(years: Ints, parts: Ints) -> int:
 def _one_digit_parts(years: Ints, parts: Ints) -> str:
     """The letters of the parts that 2004.1 or 20041 may stand for."""
     rollovers = _rollovers(years, parts)
-    if parts.max() > 4 or np.ptp(parts) == 0:
+    has_neighbours = rollovers > 0 or (np.diff(10 * years + parts) == 1).any()
+    if parts.max() > 4 or np.ptp(parts) == 0 or not (has_neighbours or len(parts) > 3):
         return ""
     if parts.max() == 4 or not rollovers:
         return "q"
@@ -188,7 +191,8 @@ def _year_and_part(texts: Sequence[str]) -> list[Notation]:
 
 def _refuse_lost_zeros(texts: Sequence[str], values: Floats, name: str) -> None:
     order = np.argsort(values, kind="stable")
-    same = np.flatnonzero((np.diff(values[order]) == 0) & (values[order][1:] % 1 != 0))
+    rising = values[order]
+    same = np.flatnonzero((rising[1:] == rising[:-1]) & (rising != np.round(rising))[1:])
     if len(same):
         one, other = (texts[at] for at in order[same[0] : same[0] + 2])
         raise DidmatchError(
@@ -232,7 +236,8 @@ def _two_digit_years(values: Floats, name: str) -> list[Notation]:
     if len(gaps) < 2 or values[0] < 0 or gaps.max() < 50:
         return []
     last = int(gaps.argmax())
-    if values[0] + 100 - values[-1] > np.delete(gaps, last).max():
+    usual = np.delete(gaps, last).max()
+    if gaps[last] < 5 * usual or values[0] + 100 - values[-1] > 2 * usual + 1:
         return []
     if last in (0, len(gaps) - 1):
         raise DidmatchError(
@@ -253,4 +258,6 @@ def _in_best_century(labels: pd.Index, notation: Notation) -> Notation:
         per_year = 365.25 if moments.kind == DATE else 1
         return round(float(np.ptp(moments.starts)) / per_year / 5)  # leap days do not decide
 
+    if not 10 <= reach(notation) < np.inf:  # under fifty years, or no periods at all
+        return notation
     return min((replace(notation, first_year=year) for year in _FIRST_YEARS), key=reach)

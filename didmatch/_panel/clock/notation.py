@@ -35,8 +35,16 @@ _NUMBERED = re.compile(
     r"(wave|round|period|visit|time|year|quarter|month|week|day|t|w|y|p)[ _]?(\d+)"
 )
 _TIME_OF_DAY = re.compile(r"[ t](\d\d?):(\d\d)(?::(\d\d))?(?: ?([ap])m)?$")
-_DAY_FORMATS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%d%b%Y", "%d %b %y", "%d%b%y")
-_MONTH_FORMATS = ("%Y %m", "%b %Y", "%m %Y", "%Y %b", "%b%Y", "%b %y", "%b%y")
+_MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+_MONTH_OF = {name[:n]: at + 1 for at, name in enumerate(_MONTH_NAMES) for n in range(3, 10)}
+_ORDERS = {
+    **{"Ynn": "ymd", "Ybn": "ymd", "nbY": "dmy", "nbn": "dmy", "bnY": "mdy", "bnn": "mdy"},
+    **{"Yn": "ym", "Yb": "ym", "nY": "my", "bY": "my", "bn": "my"},
+}
+"""By a date's shape, in which Y is four digits, n one or two, and b the name of a month."""
 
 
 class Moment(NamedTuple):
@@ -83,7 +91,8 @@ class Notation:
     """The choices that a label leaves open, made once for a column."""
 
     code: Code | None = None
-    day_first: bool = False
+    order: str = "mdy"
+    """Of month, day and year in a date such as 01/02/04."""
     first_year: int = 1941
     """Two-digit years are read in the hundred years that start here."""
     iso_weeks: bool = False
@@ -130,6 +139,9 @@ class Moments:
         """None unless every label is a period, and all are of one kind."""
         if labels.dtype.kind in "iufb" and notation.code is None:
             return cls.points(NUMBER, labels.to_numpy(dtype=np.float64))
+        if isinstance(labels, pd.PeriodIndex):
+            starts, ends = _days(labels.start_time), np.round(_days(labels.end_time) * DAY) / DAY
+            return cls(DATE, starts, ends, np.full(len(labels), np.nan))
         if isinstance(labels, pd.DatetimeIndex):
             local = _days(labels.tz_localize(None))
             if labels.tz is None:
@@ -165,6 +177,13 @@ def _days(when: Any) -> Any:
 def _instant(when: pd.Timestamp) -> Moment:
     offset, local = when.utcoffset(), float(_days(when.tz_localize(None)))
     return Moment(DATE, local, local, math.nan if offset is None else offset.total_seconds() / DAY)
+
+
+def _datetime(when: datetime.datetime) -> Moment:
+    if when.tzinfo is not None or when.microsecond:
+        return _instant(pd.Timestamp(when))
+    local = (when - _EPOCH).total_seconds() / DAY
+    return Moment(DATE, local, local)
 
 
 def _span(start: datetime.datetime, end: datetime.datetime) -> Moment:
@@ -232,24 +251,27 @@ def _date(text: str, notation: Notation) -> Moment:
     if re.match(r"\d{4}-?\d\d-?\d\d", text) and not text.isdigit():
         try:
             iso = re.sub(r" ?(Z|UTC)$", "+00:00", text.upper())
-            return _instant(pd.Timestamp(datetime.datetime.fromisoformat(iso)))
+            return _datetime(datetime.datetime.fromisoformat(iso))
         except ValueError:
             pass
     seconds = 0
     if time := _TIME_OF_DAY.search(text):
         hour = int(time[1]) % 12 + 12 * (time[4] == "p") if time[4] else int(time[1])
         text, seconds = text[: time.start()], 3600 * hour + 60 * int(time[2]) + int(time[3] or 0)
-    words = re.sub(r"[-/.,_'\s]+", " ", text).strip()
-    words = re.sub(r"([a-z]{3})[a-z]+", r"\1", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", words))
-    order = "%d %m" if notation.day_first else "%m %d"
-    for pattern in (*_DAY_FORMATS, f"{order} %Y", f"{order} %y", *_MONTH_FORMATS):
-        try:
-            date = datetime.datetime.strptime(words, pattern)
-        except ValueError:
-            continue
-        if "%y" in pattern:
-            date = date.replace(year=notation.year(str(date.year % 100)))
-        if pattern in _MONTH_FORMATS:
-            return _months(date.year, date.month, 1)
-        return _instant(pd.Timestamp(date + datetime.timedelta(seconds=seconds)))
-    return UNREADABLE
+    words = re.findall(r"\d+|[^-/.,_'\s\d]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+    shape = "".join(map(_shape, words))
+    order = notation.order if shape in ("nnY", "nnn") else _ORDERS.get(shape, "")
+    fields = dict(zip(order, words, strict=False))
+    if len(fields.get("y", "")) < 2 or len(fields.get("d", "")) > 2:
+        return UNREADABLE
+    year, month = notation.year(fields["y"]), _MONTH_OF.get(fields["m"]) or int(fields["m"])
+    if "d" not in fields:
+        return _months(year, month, 1)
+    day = datetime.datetime(year, month, int(fields["d"]))
+    return _datetime(day + datetime.timedelta(seconds=seconds))
+
+
+def _shape(word: str) -> str:
+    if word.isdecimal():
+        return {1: "n", 2: "n", 4: "Y"}.get(len(word), "?")
+    return "b" if word in _MONTH_OF else "?"

@@ -48,6 +48,8 @@ class Placed:
 
 def place(clock: Clock, dates: Iterable[Any], role: str) -> Placed:
     """Put dates on the clock. `role` names them in an error."""
+    if len(clock) == 0:
+        raise DidmatchError(f"{clock.name!r} is missing in every row.")
     dates = list(dates)
     found, errors = [], []
     for reading in (clock, *clock.rivals):

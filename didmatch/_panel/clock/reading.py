@@ -26,6 +26,7 @@ from didmatch._types import Floats, Ints
 
 MAX_PERIODS = 100_000
 
+_FIRST = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _UNITS = {SCHOOL_YEAR: "years", FISCAL_YEAR: "years", FISCAL_QUARTER: "quarters"}
 
 _Reading = tuple[Clock, Ints]
@@ -62,7 +63,18 @@ def read_clock(
 
 def _readings(labels: pd.Index, name: str) -> list[_Reading]:
     found = [_read(labels, name, notation) for notation in notations(labels, name)]
-    return [reading for reading in found if reading is not None]
+    readings = [reading for reading in found if reading is not None]
+    usual = [reading for reading in readings if reading[0].notation.order != "ymd"]
+    if not usual or len(usual) == len(readings):
+        return readings
+    year_first = readings[-1]  # rare, so it is a rival only where it alone gives a full grid
+    if len(labels) > 5 and _is_full(year_first[0]) and not any(_is_full(c) for c, _ in usual):
+        return [usual[0], year_first]
+    return usual
+
+
+def _is_full(clock: Clock) -> bool:
+    return clock.spacing.length > 0 and clock.spacing.absent <= len(clock)
 
 
 def _read(labels: pd.Index, name: str, notation: Notation) -> _Reading | None:
@@ -137,11 +149,9 @@ def _choose(readings: list[_Reading], labels: pd.Index) -> _Reading:
         raise _two_ways(readings, labels, int((position != other_position).argmax()), "order")
     if np.array_equal(one.steps, other.steps):
         return replace(one, rivals=(other,)), position
-    if one.notation.code is None:  # 01/12/2004, 01/01/2005 are months, not days a year apart
-        for clock, rival in [(one, other), (other, one)]:
-            is_sparse = not rival.spacing.length or rival.spacing.absent > len(rival)
-            if clock.spacing.length and is_sparse and clock.spacing.absent <= len(clock):
-                return clock, position
+    if one.notation.code is None and _is_full(one) != _is_full(other):
+        # 01/12/2004 and 01/01/2005 are neighbouring months, not days a year apart.
+        return (one if _is_full(one) else other), position
     first = int((one.steps != other.steps).argmax())
     raise _two_ways(readings, labels, int((position == first).argmax()), "spacing")
 
@@ -149,7 +159,8 @@ def _choose(readings: list[_Reading], labels: pd.Index) -> _Reading:
 def _two_ways(readings: list[_Reading], labels: pd.Index, at: int, what: str) -> DidmatchError:
     (one, position), (other, other_position) = readings
     if one.notation.code is None or other.notation.code is None:
-        choice, remedy = "day first or month first", "Write them as 2004-01-31"
+        firsts = sorted(_FIRST[clock.notation.order] for clock in (one, other))
+        choice, remedy = " or ".join(firsts), "Write them as 2004-01-31"
     else:
         choice = f"{one.notation.code.name}, or {other.notation.code.name}"
         remedy = "Write them as 2004Q1, 2004H1 or 2004-01, or number the periods"
@@ -162,6 +173,7 @@ def _two_ways(readings: list[_Reading], labels: pd.Index, at: int, what: str) ->
 
 def _in_declared_order(labels: pd.Index, name: str, categories: pd.Index) -> _Reading:
     """The calendar supplies the steps where it agrees with the categorical's order."""
+    categories = categories if labels.isin(categories).all() else labels
     rank = categories.get_indexer(labels).argsort().argsort()
     try:
         agreeing = [r for r in _readings(labels, name) if np.array_equal(r[1], rank)]
@@ -202,12 +214,12 @@ def _notes(clock: Clock) -> list[str]:
 
 def _unreadable(labels: pd.Index, name: str) -> DidmatchError:
     def kind(label: object) -> str:
-        return Notation().read(label).kind or Notation(day_first=True).read(label).kind
+        return Notation().read(label).kind or Notation(order="dmy").read(label).kind
 
     usual = collections.Counter(map(kind, labels[:100])).most_common(1)[0][0]
     odd = next((label for label in labels if kind(label) != usual or not usual), None)
     if odd is None:
-        month_first = next(x for x in labels if not Notation(day_first=True).read(x).kind)
+        month_first = next(x for x in labels if not Notation(order="dmy").read(x).kind)
         day_first = next(x for x in labels if not Notation().read(x).kind)
         return DidmatchError(
             f"{name!r} mixes dates with the day first, such as {day_first!r}, and with the month "

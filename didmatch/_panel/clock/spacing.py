@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ def _grid(gaps: Floats | Ints, unit: _Unit) -> Spacing:
     whole = np.round(gaps).astype(np.int64)
     stride = int(np.gcd.reduce(whole))
     steps = np.concatenate([[0], np.cumsum(whole // stride)])
-    plural = "thirds of a year" if unit is _THIRD else f"{unit.noun}s"
+    plural = "thirds of a year" if unit == _THIRD else f"{unit.noun}s"
     if stride == 1:
         return Spacing(steps, unit.adverb, plural, unit.days)
     several = f"{stride:,} {plural}"
@@ -89,13 +90,13 @@ def _is_filled(spacing: Spacing) -> bool:
     )
 
 
-def _near_grid(gaps: Floats, units: tuple[_Unit, ...], slack: float = 1.0) -> Spacing | None:
+def _near_grid(gaps: Floats, units: tuple[_Unit, ...]) -> Spacing | None:
     """The first unit of which every gap, in days, is nearly a whole number."""
     for unit in units:
         exact = gaps / unit.days
         whole = np.round(exact)
         drift = abs(exact.sum() - whole.sum()) - 0.005 * whole.sum()
-        is_near = max(np.abs(exact - whole).max(), drift) <= min(unit.slack, slack)
+        is_near = max(np.abs(exact - whole).max(), drift) <= unit.slack
         if whole.min() >= 1 and is_near and _is_filled(spacing := _grid(whole, unit)):
             return spacing
     return None
@@ -130,7 +131,9 @@ def of_numbers(keys: Floats) -> Spacing:
 
 
 def _of_fractional_years(keys: Floats) -> Spacing | None:
-    units = (_HALF, _THIRD, _QUARTER, _MONTH, _HALF_MONTH, _WEEK, _DAY)
+    is_coarse = len(keys) > 8 and rounding_of(keys) > 0.004  # two decimals blur half a week
+    week = _WEEK._replace(slack=0.49) if is_coarse else _WEEK
+    units = (_HALF, _THIRD, _QUARTER, _MONTH, _HALF_MONTH, week, _DAY)
     grid = _near_grid(np.diff(keys) * YEAR, units) if are_years(keys) else None
     if grid is None or grid.length > YEAR / 2:
         return None
@@ -149,6 +152,11 @@ def _of_fractions(keys: Floats) -> Spacing:
     rounding = rounding_of(keys) if len(keys) > 3 and _is_filled(grid) else 0.0
     if error > max(1e-4 * length, min(2 * rounding, 0.13 * length)):
         return counted(len(keys), "irregular numbers")
+    for denominator in (12, 60, 1000):  # the step that was meant, such as a twelfth
+        simple = float(Fraction(length).limit_denominator(denominator))
+        if simple and abs(simple - length) * grid.steps[-1] <= min(2 * error, 0.25 * length):
+            length = simple
+            break
     return Spacing(grid.steps, f"numbered in steps of {length:.3g}", length=length)
 
 
@@ -171,11 +179,13 @@ def _of_day_counts(keys: Floats) -> Spacing | None:
         days = gaps / per_day
         if (days % 1).any() or not (days % days.min()).any() or days.max() > 1e6:
             continue
-        if (grid := _near_grid(days, (_YEAR, _HALF, _QUARTER, _MONTH), 0.11)) is not None:
-            is_real = np.gcd.reduce(days.astype(np.int64)) == 1  # unlike 30, 90, 180 or 28, 91
-            name = f"{grid.name}, in counts of {'days' if per_day == 1 else 'seconds'}"
-            calendar = replace(grid, name=name, length=grid.length * per_day, is_calendar=True)
-            return calendar if is_real else None
+        if np.gcd.reduce(days.astype(np.int64)) > 1:  # 30, 90, 180 are whole steps of their own
+            continue
+        for unit in (_YEAR, _HALF, _QUARTER, _MONTH):
+            grid = _near_grid(days, (unit._replace(slack=2.5 / unit.days),))
+            if grid is not None and grid.length == unit.days:
+                name = f"{grid.name}, in counts of {'days' if per_day == 1 else 'seconds'}"
+                return replace(grid, name=name, length=grid.length * per_day, is_calendar=True)
     return None
 
 
@@ -183,7 +193,7 @@ def of_dates(keys: Floats, local: Floats) -> Spacing:
     """Dates, in days since 1970. `local` is the same by the local clock, if that differs."""
     if len(keys) < 2:
         return counted(len(keys), "dates")
-    days, seconds = np.floor(local).astype(np.int64), np.round(np.diff(keys) * DAY).astype(np.int64)
+    days, seconds = _days_of(local), np.round(np.diff(keys) * DAY).astype(np.int64)
     grid = None
     if seconds.min() > 0 and (seconds % DAY).any():
         grid = _of_opening_hours(local) or _if_filled(_exact_grid(seconds, _BY_SECONDS))
@@ -195,6 +205,14 @@ def of_dates(keys: Floats, local: Floats) -> Spacing:
     if grid is None and (near := _near_grid(np.diff(keys), units)) is not None:
         grid = replace(near, name=f"about {near.name}")
     return grid or _in_distinct_months(days) or counted(len(keys), "irregular dates, counted")
+
+
+def _days_of(local: Floats) -> Ints:
+    """The day of each. Local midnights held in UTC move by an hour, which may cross a date."""
+    since = local - local[0]
+    if np.abs(since - np.round(since)).max() < 0.05:
+        return (np.floor(local[0]) + np.round(since)).astype(np.int64)
+    return np.floor(local).astype(np.int64)
 
 
 def _if_filled(spacing: Spacing) -> Spacing | None:
