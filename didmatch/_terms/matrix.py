@@ -36,7 +36,7 @@ Coded = Mapping[str, Sequence[Variable | Column]]
 """By the key of each factor: its variables, or ready-made columns as `i()` gives."""
 
 
-def expand(terms: Terms, coded: Coded, intercept: bool) -> list[Column]:
+def expand(terms: Terms, coded: Coded, intercept: bool, limit: int = MAX_COLUMNS) -> list[Column]:
     """The columns of the terms, without the intercept, coded and named as formulaic does.
 
     A categorical loses its first level where the rest of its term is already in the model. So
@@ -49,7 +49,7 @@ def expand(terms: Terms, coded: Coded, intercept: bool) -> list[Column]:
         choices = [_choices(coded[f.key], keys - {f.key} in spanned, f) for f in term]
         if len(term) > 1:
             choices = [_reference_last(own, f) for own, f in zip(choices, term, strict=True)]
-        check_width(len(columns) + math.prod(map(len, choices)), term[-1])
+        check_width(len(columns) + math.prod(map(len, choices)), term[-1], limit)
         for product in itertools.product(*reversed(choices)):
             name = ":".join(column.name for column in reversed(product))
             columns.append(Column(name, sum((column.parts for column in product), ())))
@@ -114,10 +114,10 @@ def check_entries(rows: int, columns: int) -> None:
         )
 
 
-def check_width(width: int, term: Node) -> None:
+def check_width(width: int, term: Node, limit: int = MAX_COLUMNS) -> None:
     """Refuse a model that is too wide before any of it is built."""
-    if width > MAX_COLUMNS:
+    if width > limit:
         raise term.error(
             f"This term brings the model to {width:,} columns, beyond the limit of "
-            f"{MAX_COLUMNS:,}. An id belongs among the fixed effects, or in exact= for matching."
+            f"{limit:,}. An id belongs among the fixed effects, or in exact= for matching."
         )

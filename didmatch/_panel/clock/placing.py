@@ -245,5 +245,7 @@ def _bounds(clock: Clock) -> tuple[Floats, Floats]:
         return days, first_day(months + next(fitting)).astype(np.float64)
     if grid.months and (days + 1 == first_day(months + 1)).all():
         return first_day(months + 1 - min(grid.months, 12)).astype(np.float64), days + 1
+    if np.ptp(keys - days) > 0.9:  # local midnights in UTC, on either side of its own
+        return keys, keys + 23 / 24
     are_mondays = grid.length == 7 and ((days + 3) % 7 == 0).all()
     return days, days + (7 if are_mondays else 1)
