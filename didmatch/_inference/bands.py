@@ -19,7 +19,7 @@ def largest_normal(correlation: Floats, seed: int) -> tuple[Floats, np.random.Ge
     """Seeded draws of the largest |z|, and the generator as they leave it."""
     rng, k = np.random.default_rng(seed), len(correlation)
     if k > _MANY_ROWS:
-        factor = _low_rank_root(correlation).astype(np.float32)
+        factor = low_rank_root(correlation, 1e-9).astype(np.float32)
         shape = factor.shape[1], _BLOCK
         normals = (rng.standard_normal(shape, np.float32) for _ in blocks(DRAWS // 4, _BLOCK))
     else:
@@ -37,7 +37,8 @@ def _kept_normals(k: int, seed: int) -> tuple[Any, Any]:
     return rng.standard_normal((DRAWS // _BLOCK, k, _BLOCK)), rng.bit_generator.state
 
 
-def _low_rank_root(correlation: Floats) -> Floats:
-    """A pivoted Cholesky factor. It has no more columns than there are clusters."""
-    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(correlation, tol=1e-9, lower=True)
-    return np.tril(factor)[np.argsort(order), :rank]
+def low_rank_root(square: Floats, tolerance: float) -> Floats:
+    """F with F F' = square and as few columns as its rank: a pivoted Cholesky factor."""
+    tolerance *= max(square.diagonal().max(), 1e-300)
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(square, tol=tolerance, lower=True)
+    return np.tril(factor[:, :rank])[np.argsort(order)]

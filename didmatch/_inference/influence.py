@@ -9,9 +9,10 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 
 from didmatch._inference.spread import as_slice
-from didmatch._numerics.groups import blocks
+from didmatch._numerics.groups import blocks, ranges
 from didmatch._types import Floats, Ints
 
 _BLOCK_ENTRIES = 1 << 19
@@ -117,15 +118,23 @@ class Influence:
 
     def _projected(self, jacobian: Any) -> list[tuple[Part, slice | Ints, Any]]:
         """The parts that bear on some rows, those rows, and the matrix that leads to them."""
-        by_column = jacobian.tocsc()
-        needed, found = np.diff(by_column.indptr) > 0, []
+        by_column, found = jacobian.tocsc(), []
+        lengths = np.diff(by_column.indptr)
         for part in self.parts:
-            if needed[part.columns].any():
-                matrix = by_column[:, as_slice(part.columns)].tocsr()
-                rows = np.flatnonzero(np.diff(matrix.indptr))
-                matrix = matrix[rows]
-                is_full = 10 * matrix.nnz > np.prod(matrix.shape)
-                found.append((part, as_slice(rows), matrix.toarray() if is_full else matrix))
+            if not (counts := lengths[part.columns]).any():
+                continue
+            entries = ranges(by_column.indptr[part.columns], counts)
+            rows, row = np.unique(by_column.indices[entries], return_inverse=True)
+            places, shape = (
+                (row, np.repeat(np.arange(len(counts)), counts)),
+                (len(rows), len(counts)),
+            )
+            if shape[0] * shape[1] < 10 * len(entries) + 1_000:
+                matrix = np.zeros(shape)
+                np.add.at(matrix, places, by_column.data[entries])
+            else:
+                matrix = scipy.sparse.csr_array((by_column.data[entries], places), shape)
+            found.append((part, as_slice(rows), matrix))
         return found
 
     def _span(self, parts: list[tuple[Part, slice | Ints, Any]], span: slice, width: int) -> Floats:

@@ -13,7 +13,6 @@ term for each group whose residuals it reads, which gives every row its degrees 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +20,7 @@ import numpy as np
 import scipy
 
 from didmatch._inference import residuals
+from didmatch._inference.bands import low_rank_root
 from didmatch._inference.linear import Linear
 from didmatch._inference.pieces import Pieces
 from didmatch._inference.spread import Squares
@@ -30,7 +30,7 @@ from didmatch._types import Floats, Ints, Mask
 PRIOR = 5  # d
 FEW_LENDERS = 5  # degrees of freedom among the treated, below which they borrow from the controls
 
-_BLOCK_ENTRIES = 1 << 22
+_BLOCK_ENTRIES = 1 << 24
 _COMPRESSED_UP_TO = 2_000
 
 
@@ -39,7 +39,7 @@ class _Side:
     """The pieces that borrow from one pool."""
 
     borrowers: Any
-    """Sparse, with one column per profile: the sum of b_j s_j a_j a_j' is that of these rows."""
+    """One column per profile: the sum of b_j s_j a_j a_j' is that of these rows."""
     shares: Floats
     """The weight of each group's sum of squared paths in the pool."""
 
@@ -118,22 +118,35 @@ class SmallSample:
         used = np.flatnonzero(abs(by_profile).sum(axis=1))
         by_profile = by_profile[used]
         for side in self.sides:
-            for rows in _compressed(side.borrowers[:, used], _BLOCK_ENTRIES // (length * width)):
-                block = _dense(rows @ by_profile).reshape(-1, length, width)
+            rows = _compressed(side.borrowers[:, used])
+            for some in blocks(rows.shape[0], 1 + _BLOCK_ENTRIES // (length * width)):
+                block = _dense(rows[some] @ by_profile).reshape(-1, length, width)
                 self._lend(squares, side, np.ascontiguousarray(block.transpose(2, 0, 1)))
 
     def _lend(self, squares: Squares, side: _Side, block: Floats) -> None:
         """Add the sum of a' S a, for estimates x borrowers x periods of a."""
-        width, flat = len(block), block.reshape(-1, block.shape[2])
+        (width, borrowers, length), flat = block.shape, block.reshape(-1, block.shape[2])
         roots = [root * share**0.5 for root, share in zip(self.roots, side.shares, strict=True)]
-        for root, term in zip(roots, self.term, strict=True):
-            values = (flat @ root.T).reshape(width, -1)
-            if squares.total is None:
-                squares.add(values, term)
+        if squares.terms is not None:
+            for root, term in zip(roots, self.term, strict=True):
+                squares.add((flat @ root.T).reshape(width, -1), term)
+            return
+        stacked = np.vstack(roots)
+        by_squares = length * (borrowers + len(roots)) < len(stacked) * borrowers  # the cheaper way
+        pools = np.array([(root.T @ root).ravel() for root in roots]) if by_squares else None
+        owner = _summing(np.repeat(self.term, list(map(len, roots))), len(self.freedom))
+        for rows in blocks(
+            width, 1 + (1 << 21) // (length**2 if by_squares else len(stacked) * borrowers)
+        ):
+            own = block[rows]
+            if pools is None:
+                values = (own.reshape(-1, length) @ stacked.T).reshape(len(own), borrowers, -1)
+                squares.diagonals[:, rows] += owner @ np.einsum("kjr,kjr->rk", values, values)
             else:
-                squares.diagonals[term] += np.einsum("kj,kj->k", values, values)
+                products = (own.transpose(0, 2, 1) @ own).reshape(len(own), -1)
+                np.add.at(squares.diagonals[:, rows], self.term, pools @ products.T)
         if squares.total is not None:  # the pool as a whole has a far smaller root
-            values = (flat @ _root(np.vstack(roots)).T).reshape(width, -1)
+            values = (flat @ _root(stacked).T).reshape(width, -1)
             squares.total += values @ values.T
 
 
@@ -161,12 +174,12 @@ def _sides(
         own = _scaled(loadings, np.sqrt(np.maximum(borrowed * (variance - 1 + share), 0)))
         cluster, used = renumber(pieces.cluster, int(pieces.cluster.max()) + 1)
         common = _summing(cluster, len(used)) @ _scaled(loadings, np.sqrt(borrowed * (1 - share)))
-        rows = scipy.sparse.csc_array(scipy.sparse.vstack([own, common]))
+        rows = _compressed(scipy.sparse.csr_array(scipy.sparse.vstack([own, common])))
         return [_Side(rows, np.full(pieces.groups, 1 / total))]
     rows, never = _scaled(loadings, np.sqrt(borrowed * variance)), pieces.groups - 1
     return [
         _Side(
-            scipy.sparse.csc_array(rows[np.flatnonzero(inside[pieces.group])]),
+            _compressed(rows[np.flatnonzero(inside[pieces.group])]),
             (inside + PRIOR / total) / (freedom @ inside + PRIOR),
         )
         for inside in (np.arange(pieces.groups) < never, np.arange(pieces.groups) == never)
@@ -197,20 +210,21 @@ def _inner(pieces: Pieces, linear: Linear, deviations: Floats) -> Any:
     return scipy.sparse.csr_array(values, (count, profiles * length))
 
 
-def _compressed(rows: Any, size: int) -> Iterator[Any]:
-    """Blocks of as few rows as have the same sum of outer products."""
-    rows = rows.tocsr()
-    rows = rows[np.flatnonzero(np.diff(rows.indptr))]
-    if 0 < min(rows.shape) <= _COMPRESSED_UP_TO and np.prod(rows.shape) <= 8 * _BLOCK_ENTRIES:
+def _compressed(rows: Any) -> Any:
+    """As few rows as have the same sum of outer products, if they are few enough to be dense."""
+    if not isinstance(rows, np.ndarray):
+        rows = rows.tocsr()
+        rows = rows[np.flatnonzero(np.diff(rows.indptr))]
+        if min(rows.shape) > _COMPRESSED_UP_TO or np.prod(rows.shape) > 2 * _BLOCK_ENTRIES:
+            return rows
         rows = rows.toarray()
-        norms = np.maximum(np.linalg.norm(rows, axis=0), 1e-150)
-        unit, is_tall = rows / norms, len(rows) > rows.shape[1]
-        values, vectors = np.linalg.eigh(unit.T @ unit if is_tall else unit @ unit.T)
-        kept = values > 1e-13 * values[-1]
-        basis = vectors[:, kept].T
-        rows = basis * np.sqrt(values[kept, None]) * norms if is_tall else basis @ rows
-    for block in blocks(rows.shape[0], max(size, 1)):
-        yield rows[block]
+    if min(rows.shape) < 2:
+        return rows
+    norms = np.maximum(np.linalg.norm(rows, axis=0), 1e-150)
+    unit = rows / norms
+    if len(rows) > rows.shape[1]:
+        return low_rank_root(unit.T @ unit, 1e-13).T * norms
+    return np.linalg.qr(low_rank_root(unit @ unit.T, 1e-13))[0].T @ rows
 
 
 def _root(rows: Floats) -> Floats:
