@@ -58,6 +58,8 @@ class Cells:
     """Whether treated units were lost that belong to none of the cohorts here."""
     left_out: tuple[Floats, Floats] | None = None
     """For the jackknife: the values and the masses without each cluster in turn."""
+    make: type[Estimates] = Estimates
+    """The class of its aggregations, where their tests come from resampling."""
 
     @cached_property
     def event_study(self) -> tuple[Estimates, Estimates | None]:
@@ -191,7 +193,7 @@ class _Rows(NamedTuple):
         members = self.row if self.summarises is None else np.minimum(self.row, 0)
         partial = _any(members, _lacking(cells), len(values))
         partial |= cells.lacks_cohorts and kind != "cohort"
-        rows = Estimates(
+        rows = cells.make(
             index,
             values,
             spread,
@@ -208,7 +210,7 @@ def _cell_rows(cells: Cells, at: Ints) -> Estimates:
     labels = [cells.cohorts[cells.cohort[at]], cells.periods[cells.period[at]]]
     values = cells.values[at]
     known = np.isfinite(values)
-    rows = Estimates(
+    rows = cells.make(
         pd.MultiIndex.from_arrays(labels, names=["cohort", "time"]),
         values,
         cells.spread.take(at)

@@ -70,7 +70,7 @@ class Estimates:
         used = np.flatnonzero(matrix.any(axis=0))
         rows, matrix = self.take(used), matrix[:, used]
         return replace(
-            Estimates(index, matrix @ rows.values, rows.spread.transform(matrix), self.df, kind),
+            type(self)(index, matrix @ rows.values, rows.spread.transform(matrix), self.df, kind),
             partial=None if rows.partial is None else (matrix != 0) @ rows.partial,
             beside={name: s and s.transform(matrix) for name, s in rows.beside.items()},
         )
@@ -129,6 +129,20 @@ class Estimates:
     @property
     def pvalue(self) -> Floats:
         return 2 * t_tail(self.row_df, self.statistic)
+
+    def tails(self, rows: Ints, df: float) -> Floats:
+        """One-sided p-values of some rows, with at most `df` unless a row has its own."""
+        own = self.row_df[rows]
+        return t_tail(own if self.is_adjusted else np.minimum(own, df), self.statistic[rows])
+
+    def resampled_test(
+        self, matrix: Floats, target: Floats
+    ) -> tuple[float, int, float, str] | None:
+        """The fields of a joint test, if it must come from resampling."""
+        return None
+
+    def check_normal(self, user: str) -> None:
+        """Refuse, if the estimates may not be taken as normal around their covariance."""
 
     def interval(self, level: float, joint: bool = False, seed: int = 0) -> tuple[Floats, Floats]:
         """Pointwise intervals, or a band that covers all rows at once (sup-t)."""

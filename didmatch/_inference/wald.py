@@ -11,7 +11,7 @@ import scipy
 
 from didmatch._errors import DidmatchError, listing, show
 from didmatch._inference.bands import largest_normal
-from didmatch._inference.estimates import Estimates, t_tail
+from didmatch._inference.estimates import Estimates
 from didmatch._inference.spread import Spread, root
 from didmatch._types import Floats, Ints
 
@@ -40,6 +40,8 @@ def wald(rows: Estimates, matrix: Floats, target: Floats, as_f: bool) -> WaldTes
     if len(used) == 0 or np.isnan(rows.se[used] + rows.values[used]).any():
         raise DidmatchError("The test needs rows that all have an estimate and a standard error.")
     matrix = matrix[:, used]
+    if resampled := rows.take(used).resampled_test(matrix, target):
+        return WaldTest(*resampled)
     if len(matrix) > rows.df and np.linalg.matrix_rank(matrix) > rows.df:
         raise _singular(len(matrix))
     floored = matrix * rows.rescaling[used] if rows.is_adjusted else matrix
@@ -72,6 +74,8 @@ def wald(rows: Estimates, matrix: Floats, target: Floats, as_f: bool) -> WaldTes
 
 def equality(rows: Sequence[Estimates]) -> WaldTest:
     """Test that independent estimates, one row each, are equal, with Welch's degrees of freedom."""
+    for own in rows:
+        own.check_normal("This test")
     values, se, df = (
         np.concatenate([getattr(r, name) for r in rows]) for name in ("values", "se", "row_df")
     )
@@ -104,8 +108,7 @@ def largest_t(rows: Estimates, tested: Ints, df: float, seed: int) -> WaldTest:
     That p-value, with at most `df` degrees of freedom unless the row has its own, is put on the
     normal scale and compared with the largest of correlated normals. Nothing is inverted.
     """
-    statistics, own = np.abs(rows.statistic[tested]), rows.row_df[tested]
-    tail = float(t_tail(own if rows.is_adjusted else np.minimum(own, df), statistics).min())
+    statistics, tail = np.abs(rows.statistic[tested]), float(rows.tails(tested, df).min())
     pvalue, k = 2 * tail, len(tested)
     if k > 1:
         largest = largest_normal(rows.correlation(tested), seed)[0]

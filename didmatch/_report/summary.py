@@ -40,6 +40,8 @@ def summary(
 
 def estimate_lines(rows: Estimates) -> list[str]:
     """The table of estimates. Columns that matter least give way when space is short."""
+    if len(rows.values) == 0:
+        return []
     se, (low, high) = rows.se, rows.interval(0.95)
     scale = np.where(se > 0, se, np.abs(rows.values))
     places = [decimals(s) + (s < 10) for s in scale]

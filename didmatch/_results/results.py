@@ -236,6 +236,7 @@ class Results(TablesOfFit):
                 'Use cs() with the default base="last", on evenly spaced periods.'
             )
         rows, told = self._event_study()._rows, {"formula": self._formula, "lost": fitted.lost}
+        rows.check_normal("sensitivity()")
         return sensitivity(rows, self._outcome, kind, bounds, target, level, **told)
 
     def summary(self) -> str:

@@ -133,6 +133,10 @@ class TablesOfFit(RowsOfFit):
     def fixef(self) -> dict[str, pd.Series]:
         """A regression's fixed effects and varying slopes, by their names in the formula.
 
+        The first effect carries the level, and each later one is 0 at its first level. Slopes are
+        named ``unit[[time]]``. If the levels fall into sets that the data cannot compare, it warns,
+        and ``attrs["set"]`` numbers them.
+
         Examples
         --------
         >>> effects = dm.fit("y ~ treat | unit + time", df).fixef()

@@ -10,7 +10,7 @@ import numpy as np
 from didmatch._errors import DidmatchError, count
 from didmatch._inference.cells import MAX_CELLS
 from didmatch._panel.panel import Panel
-from didmatch._types import Floats, Ints, Mask
+from didmatch._types import Floats, Ints, Mask, Rows
 
 _MULTIPLIED_UP_TO = 32  # periods; with more, picking two is quicker than a product
 
@@ -66,7 +66,7 @@ class Layout:
         before = periods <= against if self.base == "mean" else periods == against
         return (periods == self.period[cells]) - before / before.sum(axis=0)
 
-    def changes(self, cells: Ints, units: slice) -> Floats:
+    def changes(self, cells: Ints, units: Rows) -> Floats:
         """Cells x units: the change in outcome that each cell compares."""
         y = self.panel.y[units].T
         if self.base == "mean" or len(y) <= _MULTIPLIED_UP_TO:
