@@ -52,7 +52,7 @@ def read_panel(
 
     _drop_empty_periods(sample, outcome)
     if balanced:
-        for variable in [*treatment, *([] if weights_at else weighting), *clustering]:
+        for variable in treatment:
             _drop_empty_periods(sample, variable)
         _drop_unreadable_periods(Readings(sample, adoption, anticipation, control), covariates)
     adoption = _settle_adoption(sample, adoption, anticipation)
@@ -61,17 +61,15 @@ def read_panel(
     _warn_of_late_baselines(sample, adoption - anticipation)
     if balanced:
         needed: list[tuple[Variable, Reads]] = [(v, "every") for v in [outcome, *treatment]]
-        needed += covariates
-        needed += [(v, "every") for v in [*weighting, *clustering]]
-        _drop_incomplete_units(Readings(sample, adoption, anticipation, control), needed)
-    else:
-        weighting = [_fix(sample, v, strict=True) for v in weighting]
-        clustering = [_fix(sample, v, strict=True) for v in clustering]
+        readings = Readings(sample, adoption, anticipation, control)
+        _drop_incomplete_units(readings, needed + covariates)
+    weighting = [_of_units(sample, v) for v in weighting]
+    clustering = [_of_units(sample, v) for v in clustering]
     for key, found in variables.items():
         if when[key] == "recorded":
-            variables[key] = [_as_recorded(sample, v) for v in found]
+            variables[key] = [_of_units(sample, v) for v in found]
         elif not balanced:
-            variables[key] = [_fix(sample, v) for v in found]
+            variables[key] = [_first_value(sample, v) for v in found]
         else:
             variables[key] = [fill_unread(v, sample.rows) for v in found]
     unit_weights = sample.unit_weights(weighting)
@@ -210,23 +208,20 @@ def _drop_incomplete_units(readings: Readings, needed: Sequence[tuple[Variable, 
         )
 
 
-def _as_recorded(sample: Sample, variable: Variable) -> Variable:
-    """A covariate with its holes, or one value for each unit if it never changes."""
+def _of_units(sample: Sample, variable: Variable) -> Variable:
+    """One value for each unit if it never changes; otherwise as recorded, with its holes."""
     if variable.values.ndim == 2:
         recorded = sample.rows & usable(variable)
         if first_recorded(variable.values, recorded)[1].any():
             sample.drop_units(each_unit(recorded) == 0, f"missing {variable.name}", warn="")
             return only_where(variable, recorded)
-    return _fix(sample, variable)
+    return _first_value(sample, variable)
 
 
-def _fix(sample: Sample, variable: Variable, strict: bool = False) -> Variable:
-    """In an unbalanced panel a covariate is the unit's first recorded value."""
+def _first_value(sample: Sample, variable: Variable) -> Variable:
+    """Each unit's first recorded value. A unit with none is left out."""
     if variable.values.ndim == 2:
-        recorded = sample.rows & usable(variable)
-        first, differs = first_recorded(variable.values, recorded)
-        if differs.any() and strict:  # the caller's error will name the unit
-            return replace(variable, values=np.where(recorded, variable.values, first[:, None]))
+        first, differs = first_recorded(variable.values, sample.rows & usable(variable))
         if differs.any():
             sample.ledger.warn(
                 f"{variable.name!r} changes over time. This design holds covariates fixed, so it "

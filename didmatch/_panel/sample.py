@@ -155,13 +155,15 @@ class Sample:
             )
         column = self.scope.codes(*first.keys)
         values = self.grid.pivot([column.codes], -1)
-        return [self._per_unit_if_fixed(Variable(first.node.label, values, column.labels))]
+        clusters = self._per_unit_if_fixed(Variable(first.node.label, values, column.labels))
+        self.held.pop(clusters.name, None)  # it does not matter when a cluster was recorded
+        return [clusters]
 
     def unit_value(self, variable: Variable, remedy: str) -> Array:
         """One value for each unit, of something that must not change within a unit."""
         if variable.values.ndim == 1:
             return variable.values
-        first, differs = first_recorded(variable.values, self.rows)
+        first, differs = first_recorded(variable.values, self.rows & usable(variable))
         if differs.any():
             unit, period = np.argwhere(differs)[0]
             both = [first[unit], variable.values[unit, period]]

@@ -24,7 +24,7 @@ _ARITHMETIC: dict[str, Any] = {
     "%%": np.mod,
     "%/%": np.floor_divide,
 }
-COMPARISONS = {
+COMPARISONS: dict[str, Any] = {
     "==": operator.eq,
     "!=": operator.ne,
     "<": operator.lt,

@@ -81,6 +81,13 @@ def test_what_is_recorded_only_at_baseline_is_held_fixed(df, formula, when):
     assert sum("constant over time" in note for note in result.notes) == 4
 
 
+@every_design
+def test_one_value_of_a_weight_or_cluster_is_enough(df, formula):
+    data = df.assign(w=df.w.mask(df.index % 7 == 0), state=df.state.mask(df.index % 5 == 0))
+    options = {"weights": "w", "cluster": "state"}
+    assert_same(fit(formula, data, **options), fit(formula, df, **options))
+
+
 def test_a_baseline_after_treatment_is_flagged(df):
     with pytest.warns(dm.DidmatchWarning, match="'z' is first recorded after treatment began"):
         dm.fit(CS.replace("x2", "z"), df.assign(z=df.z.where(df.time == 6)))

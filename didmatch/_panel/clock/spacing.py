@@ -199,7 +199,7 @@ def of_dates(keys: Floats, local: Floats) -> Spacing:
         grid = _of_opening_hours(local) or _if_filled(_exact_grid(seconds, _BY_SECONDS))
     if grid is None and (np.diff(days) > 0).all():
         grid = _of_months(days) or _of_days(days)
-    units = (_YEAR, _HALF, _QUARTER, _MONTH, _HALF_MONTH, _WEEK)
+    units: tuple[_Unit, ...] = (_YEAR, _HALF, _QUARTER, _MONTH, _HALF_MONTH, _WEEK)
     if (seconds % DAY).any():
         units += (_DAY, _HOUR)
     if grid is None and (near := _near_grid(np.diff(keys), units)) is not None:
