@@ -1,5 +1,6 @@
 """Draws of the largest of several correlated normal statistics."""
 
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -18,6 +19,7 @@ _BLOCK = 2_000
 def largest_normal(correlation: Floats, seed: int) -> tuple[Floats, np.random.Generator]:
     """Seeded draws of the largest |z|, and the generator as they leave it."""
     rng, k = np.random.default_rng(seed), len(correlation)
+    normals: Iterable[Floats]
     if k > _MANY_ROWS:
         factor = low_rank_root(correlation, 1e-9).astype(np.float32)
         shape = factor.shape[1], _BLOCK

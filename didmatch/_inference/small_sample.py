@@ -228,7 +228,7 @@ def _compressed(rows: Any) -> Any:
 
 
 def _root(rows: Floats) -> Floats:
-    return np.linalg.qr(rows, "r") if len(rows) > rows.shape[1] else rows
+    return np.asarray(np.linalg.qr(rows, "r")) if len(rows) > rows.shape[1] else rows
 
 
 def _summing(codes: Ints, size: int) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,7 @@ class Errors:
         noun = "unit" if pieces.clusters is None else "cluster"
         thin = (pieces.counts > 0) & (pieces.effective < FEW)
 
-        def size(group: int) -> str:
+        def size(group: Any) -> str:
             unequal = pieces.counts[group] >= FEW
             effective = f", in effect {pieces.effective[group]:.1f}" * bool(unequal)
             return count(pieces.counts[group], noun) + effective
