@@ -125,4 +125,4 @@ class _Moments:
         z = np.vstack([np.eye(size), -np.eye(size)])
         weight = len(z) * inverse(self._covariance[:size, :size])
         fitted = IVGMM(z @ y / 2, None, z @ x / 2, z).fit(iter_limit=1, initial_weight=weight)
-        return float(fitted.j_stat.stat)
+        return float(fitted.j_stat.stat)  # type: ignore[attr-defined]

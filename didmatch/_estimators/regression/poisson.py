@@ -20,6 +20,7 @@ from didmatch._estimators.regression.poisson_rows import Screen
 from didmatch._estimators.regression.solve import Solution, Within
 from didmatch._estimators.regression.vcov import Vcov, read_vcov
 from didmatch._numerics.absorb_basis import weigh
+from didmatch._numerics.groups import blocks
 from didmatch._numerics.linear import inverse
 from didmatch._parallel import progress
 from didmatch._types import Floats, Ints
@@ -91,11 +92,15 @@ class _Step:
     """Of w x mean. The fit's weights are divided by it."""
 
     @classmethod
-    def at(cls, model: Model, index: Floats, offset: Floats | float) -> _Step:
-        mean = np.exp(index + offset)
-        # Any positive curvature has the same maximum; a floor keeps z from swamping the index.
-        curvature = np.maximum(mean, 1e-8 * model.y + 1e-300)
-        gap, weights = (model.y - mean) / curvature, weigh(curvature, model.weights)
+    def at(cls, model: Model, index: Floats, offset: Floats) -> _Step:
+        gap, weights = np.empty(model.n), np.empty(model.n)
+        for rows in blocks(model.n):
+            y, mean = model.y[rows], np.exp(index[rows] + offset[rows])
+            # Any positive curvature has the same maximum; a floor keeps z from swamping the index.
+            weights[rows] = np.maximum(mean, 1e-8 * y + 1e-300)
+            gap[rows] = (y - mean) / weights[rows]
+        if model.weights is not None:
+            weights *= model.weights
         mean_weight = float(weights.mean())
         weights /= mean_weight
         within = Within(replace(model, y=index + gap, weights=weights), model.columns)
@@ -107,47 +112,50 @@ class _Step:
         return cls(index, within, kept, bread, beta, residuals, gap, mean_weight)
 
 
-def _maximise(model: Model, offset: Floats | float) -> _Step:
+def _maximise(model: Model, offset: Floats) -> _Step:
     """Newton's method, from the model that has only the fixed effects."""
-    index = _match_totals(model, np.zeros(model.n), offset)
-    before, rank = np.inf, 0
+    index, before, rank = np.zeros(model.n), np.inf, 0
+    _match_totals(model, index, offset)
     for _ in progress(range(MAX_STEPS), "Fitting the Poisson model"):
         step = _Step.at(model, index, offset)
-        size, rank = float(np.abs(step.change).max()), max(rank, len(step.kept))
+        size, rank = max(step.change.max(), -step.change.min()), max(rank, len(step.kept))
         if len(step.kept) < rank or not np.isfinite(size):
             break
         if size < _SETTLED or before <= size < _ROUNDING:
             return step
-        index, before = index + _shortened(model, index + offset, step.change), size
+        is_safe = step.change.max() <= _SAFE
+        index += step.change if is_safe else _shortened(model, index + offset, step.change)
+        before = size
         del step  # free its arrays before the next is built
         if size > 0.1:
-            index = _match_totals(model, index, offset)
+            _match_totals(model, index, offset)
     raise model.request.ledger.error(
         "The Poisson model did not converge. Some terms or fixed effects may predict zeros almost "
         "perfectly, or a term may have extreme values: use fewer, or take logarithms."
     )
 
 
-def _match_totals(model: Model, index: Floats, offset: Floats | float) -> Floats:
-    """Give each intercept in turn its best value, at which fitted and actual totals agree."""
+def _match_totals(model: Model, index: Floats, offset: Floats) -> None:
+    """Move each intercept in `index` in turn to its best value, where the totals agree."""
     groups = [(e.codes, e.size) for e in model.effects if e.intercept]
     groups += [(np.zeros(model.n, dtype=np.intp), 1)] * model.intercept
     if not groups:
-        return index
-    index = index - np.max(index + offset)
-    actual, fitted = weigh(model.y, model.weights), weigh(np.exp(index + offset), model.weights)
+        return
+    link = index + offset
+    index -= (top := link.max())
+    link -= top
+    actual, fitted = weigh(model.y, model.weights), weigh(np.exp(link, out=link), model.weights)
     for codes, size in sorted(groups, key=lambda group: group[1]):
         totals = np.maximum(np.bincount(codes, fitted, size), 1e-200)
         ratio = np.bincount(codes, actual, size) / totals
-        index += np.log(ratio)[codes]
-        fitted *= ratio[codes]
-    return index
+        logarithm = np.log(ratio)
+        for rows in blocks(model.n):
+            index[rows] += logarithm[codes[rows]]
+            fitted[rows] *= ratio[codes[rows]]
 
 
 def _shortened(model: Model, link: Floats, change: Floats) -> Floats:
     """The step, halved until it raises the likelihood."""
-    if change.max() <= _SAFE:
-        return change
     mean = np.exp(link)
     while change.max() > _SAFE:
         with np.errstate(over="ignore"):
@@ -184,8 +192,10 @@ def _weight_unit(model: Model) -> float:
 
 
 def _measures(model: Model, link: Floats) -> dict[str, float]:
-    y, unit = model.y, _weight_unit(model)
-    kernel = y * link - np.exp(link)
-    deviance = 2 * weigh(scipy.special.xlogy(y, y) - y - kernel, model.weights).sum()
-    loglik = weigh(kernel - scipy.special.gammaln(y + 1), model.weights).sum()
+    unit, deviance, loglik = _weight_unit(model), 0.0, 0.0
+    for rows in blocks(model.n):
+        y, weights = model.y[rows], None if model.weights is None else model.weights[rows]
+        kernel = y * link[rows] - np.exp(link[rows])
+        deviance += 2 * weigh(scipy.special.xlogy(y, y) - y - kernel, weights).sum()
+        loglik += weigh(kernel - scipy.special.gammaln(y + 1), weights).sum()
     return {"deviance": max(float(unit * deviance), 0.0), "loglik": float(unit * loglik)}

@@ -39,7 +39,7 @@ class Screen:
         self._separating: list[str] = []
         self._always_zero: list[str] = []
 
-    def read(self) -> tuple[Model, Floats | float]:
+    def read(self) -> tuple[Model, Floats]:
         """The model, without the terms that applied to separated rows only; and its offset."""
         try:
             model = read_model(self._request, self._next)
@@ -87,9 +87,9 @@ class Screen:
         if not model.y.any():
             raise self._request.ledger.error(f"{name!r} is always 0: there is nothing to estimate.")
 
-    def _offset_of(self, model: Model) -> Floats | float:
+    def _offset_of(self, model: Model) -> Floats:
         if self._offset is None:
-            return 0.0
+            return np.broadcast_to(0.0, model.n)
         values = self._offset.values[model.rows]
         if np.ptp(values) > _WIDEST_OFFSET:
             raise DidmatchError(

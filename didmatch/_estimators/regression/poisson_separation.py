@@ -23,7 +23,7 @@ from didmatch._estimators.regression.redundancy import (
 )
 from didmatch._estimators.regression.solve import Within
 from didmatch._numerics.absorb import Absorber
-from didmatch._numerics.groups import distinct_rows
+from didmatch._numerics.groups import blocks, distinct_rows
 from didmatch._types import Floats, Ints, Mask
 
 _PROBES = 3
@@ -38,14 +38,16 @@ def separated(model: Model) -> tuple[Mask, list[str]]:
     within = Within(replace(model, weights=positive / positive.mean()), model.columns)
     terms = _free_terms(within, positive)
     effects = _FreeEffects(within.absorber) if within.absorber else None
-    doubtful = ~positive & effects.moved() if effects else found.copy()
+    doubtful = found.copy()
+    if effects:
+        doubtful[effects.moved(np.flatnonzero(~positive))] = True
     for rows, _ in terms.values():
         doubtful[rows] = True
     if not doubtful.any():
         return found, []
 
     at = np.flatnonzero(doubtful)
-    blocks = [
+    columns = [
         scipy.sparse.csr_array(
             (values, (np.searchsorted(at, rows), np.zeros(len(rows), dtype=np.intp))), (len(at), 1)
         )
@@ -53,9 +55,9 @@ def separated(model: Model) -> tuple[Mask, list[str]]:
     ]
     fixed = None
     if effects and effects.parts:
-        blocks.append(effects.design(at))
+        columns.append(effects.design(at))
         fixed = effects.design(effects.distinct(np.flatnonzero(positive)))
-    found[at] = _can_be_positive(scipy.sparse.hstack(blocks, format="csr"), fixed)
+    found[at] = _can_be_positive(scipy.sparse.hstack(columns, format="csr"), fixed)
     return found, [name for name, (rows, _) in terms.items() if found[rows].any()]
 
 
@@ -81,25 +83,28 @@ class _FreeEffects:
     """
 
     def __init__(self, absorber: Absorber) -> None:
-        self._n = len(absorber.effects[0].codes)
         self.parts: list[tuple[Ints, Floats | None, Floats]] = []
         """For each intercept or slope that is free: its groups, values and redundancies."""
         redundancies = absorber.by_effect(absorber.redundancies(_PROBES))
         for effect, own in zip(absorber.effects, redundancies, strict=True):
-            slopes = [v - origin for v, origin in zip(effect.slopes, effect.origins, strict=True)]
-            for values, changes in zip([None] * effect.intercept + slopes, own, strict=True):
+            columns: list[Floats | None] = [None] * effect.intercept
+            columns += [v - origin for v, origin in zip(effect.slopes, effect.origins, strict=True)]
+            for values, changes in zip(columns, own, strict=True):
                 size = 1.0 if values is None else float(np.abs(values).mean()) or 1.0
                 if np.abs(changes).max() * size > UNMOVED:
                     scaled = None if values is None else values / size
                     self.parts.append((effect.codes, scaled, changes * size))
 
-    def moved(self) -> Mask:
-        """The rows that some redundancy moves."""
-        total = np.zeros((1, _PROBES))
-        for codes, values, changes in self.parts:
-            own = changes[:1] if np.ptp(changes.T, axis=1).max() < UNMOVED**2 else changes[codes]
-            total = total + (own if values is None else own * values[:, None])
-        return np.broadcast_to(np.abs(total).max(axis=1) > UNMOVED, self._n)
+    def moved(self, rows: Ints) -> Ints:
+        """Those of these rows that some redundancy moves."""
+        is_moved = np.zeros(len(rows), dtype=bool)
+        for some in blocks(len(rows)):
+            at = rows[some]
+            total = np.zeros((_PROBES, len(at)))
+            for codes, values, changes in self.parts:
+                total += changes.T[:, codes[at]] * (1 if values is None else values[at])
+            is_moved[some] = (np.abs(total) > UNMOVED).any(axis=0)
+        return rows[is_moved]
 
     def _entries(self, rows: Ints) -> list[tuple[Ints, Floats, int]]:
         """For each part: the column of each row, its value there, and the number of columns."""
@@ -117,11 +122,11 @@ class _FreeEffects:
 
     def design(self, rows: Ints) -> Any:
         starts = np.arange(len(rows) + 1)
-        blocks = [
+        tables = [
             scipy.sparse.csr_array((values, sets, starts), (len(rows), size))
             for sets, values, size in self._entries(rows)
         ]
-        return scipy.sparse.hstack(blocks, format="csr")
+        return scipy.sparse.hstack(tables, format="csr")
 
 
 def _can_be_positive(design: Any, fixed: Any) -> Mask:
