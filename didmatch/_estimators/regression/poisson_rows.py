@@ -26,6 +26,12 @@ def _check_cells(model: Model, separating: list[str]) -> None:
         )
 
 
+def _references(model: Model) -> dict[str, str]:
+    """The first level of each categorical term."""
+    variables = [v for own in model.coded.values() for v in own if isinstance(v, Variable)]
+    return {v.name: show(v.levels[0]) for v in variables if v.levels is not None}
+
+
 class Screen:
     """Reads the model, taking rows out until its likelihood has a maximum."""
 
@@ -36,6 +42,7 @@ class Screen:
             self._offset = Variable(node.label, request.scope.numbers(node))
         self.terms: list[str] | None = None
         """Those that there were before any zero was removed."""
+        self._references: dict[str, str] = {}
         self._separating: list[str] = []
         self._always_zero: list[str] = []
 
@@ -61,6 +68,7 @@ class Screen:
         self._check_outcome(model)
         if self.terms is None:
             self.terms = [column.name for column in model.columns]
+            self._references = _references(model)
         outcome = self._request.formula.outcome.label
         for written, effect in zip(self._request.formula.effects, model.effects, strict=True):
             empty = np.bincount(effect.codes, model.y, effect.size) == 0
@@ -115,6 +123,12 @@ class Screen:
                 "(separation). Those rows were dropped. Its effect on them is -100% in this "
                 "sample, not absent."
             )
+        for name, level in _references(model).items():
+            if level != (before := self._references[name]):
+                ledger.warn(
+                    f"No row with a count is left where {name} is {before}, its first level. "
+                    f"The other levels are compared with {level} instead."
+                )
         ledger.drop(
             "term",
             [name for name in self.terms or () if name not in left | set(self._always_zero)],
