@@ -70,6 +70,8 @@ def read_formulas(text: str) -> tuple[Formula, ...]:
         raise left.error("List the outcomes, without names: c(y1, y2) ~ ...")
     labels = [outcome.label for outcome in left.arguments]
     for at, outcome in enumerate(left.arguments):
+        if isinstance(outcome, Value):
+            raise outcome.error("List columns here, without quotes: c(y1, y2) ~ ...")
         if outcome.label in labels[:at]:
             raise outcome.error(f"{outcome.label!r} is listed twice.")
     return tuple(read_formula(text[y.start : y.end] + text[left.end :]) for y in left.arguments)

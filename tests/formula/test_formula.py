@@ -121,7 +121,8 @@ PLACES = [
 @given(st.sampled_from(PLACES), EXPRESSIONS)
 def test_any_well_formed_formula_fits_or_raises_our_error(place, expression):
     with contextlib.suppress(dm.DidmatchError):
-        assert "Estimate" in fit(place.format(expression), SMALL).summary()
+        result = fit(place.format(expression), SMALL)
+        assert ("(2)" if isinstance(result, dm.Fits) else "Estimate") in result.summary()
 
 
 @seeded(600)
@@ -145,6 +146,7 @@ CHANGES = {
     "anticipation": [1],
     "periods": [[1, 2, 4, 5]],
     "bootstrap": [99],
+    "subset": ["unit > 20"],
 }
 
 
@@ -160,9 +162,11 @@ def test_each_option_changes_the_numbers_or_is_refused_by_name(df, formula, name
         except dm.DidmatchError as error:
             outcomes.append(f"{name}=" in str(error))
     assert any(outcomes)
-    assert set(CHANGES) | {"panel", "seed", "n_jobs"} == {
-        f.name for f in dataclasses.fields(Options)
-    }
+
+
+def test_no_option_goes_untested():
+    elsewhere = {"panel", "seed", "n_jobs", "inference", "split", "weights_at", "family", "offset"}
+    assert set(CHANGES) | elsewhere == {f.name for f in dataclasses.fields(Options)}
 
 
 @pytest.mark.parametrize(

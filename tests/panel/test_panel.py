@@ -164,23 +164,19 @@ def test_losing_every_control_is_an_error_that_names_the_cause(df, formula):
 
 
 @every_design
-def test_a_cohort_of_one_has_no_error_of_its_own(df, formula):
+def test_a_cohort_of_one_has_no_conventional_error_of_its_own(df, formula):
     one = df[(df.cohort != 3) | (df.unit == df.unit[df.cohort == 3].iloc[0])]
     with pytest.warns(dm.DidmatchWarning, match=r"under 10 units: 3 \(1 unit\)"):
-        result = dm.fit(formula.replace("x1 + x2", ""), one)
+        result = dm.fit(formula.replace("x1 + x2", ""), one, inference="conventional")
     assert result.aggregate("cohort").se().isna().tolist() == [True, False, False]
     assert result.aggregate("event").se().isna().tolist() == [False] * 6 + [True]
     assert np.isfinite(result.se().iloc[0])
 
 
 @every_design
-def test_treatment_in_one_cluster_has_no_error(df, formula):
-    assert (
-        fit(formula, df.assign(state=df.state * (df.cohort == 0)), cluster="state")
-        .se()
-        .isna()
-        .all()
-    )
+def test_treatment_in_one_cluster_has_no_conventional_error(df, formula):
+    data = df.assign(state=df.state * (df.cohort == 0))
+    assert fit(formula, data, cluster="state", inference="conventional").se().isna().all()
 
 
 @pytest.mark.parametrize("formula", BACKENDS[1:])

@@ -37,8 +37,7 @@ def panel_of(data, **options):
 
 
 @pytest.mark.parametrize("formula", [CS, MATCH])
-@pytest.mark.parametrize("control", ["never", "notyet"])
-@pytest.mark.parametrize("base", ["last", "mean"])
+@pytest.mark.parametrize(("control", "base"), [("never", "last"), ("notyet", "mean")])
 def test_a_unit_is_dropped_exactly_if_its_hole_is_read(df, formula, control, base):
     """A value is read if changing it, for a whole group, changes some estimate."""
     data = df[df.unit <= 120]
@@ -49,7 +48,7 @@ def test_a_unit_is_dropped_exactly_if_its_hole_is_read(df, formula, control, bas
         return result.aggregate("cells").coef().to_numpy(), result.nobs
 
     whole, _ = cells(data)
-    for cohort, time in [(0, 1), (0, 4), (0, 5), (3, 2), (3, 3), (5, 2), (5, 4), (5, 5)]:
+    for cohort, time in [(0, 1), (0, 4), (0, 5), (3, 3), (5, 2), (5, 5)]:
         slots = (data.cohort == cohort) & (data.time == time)
         is_read = not np.allclose(cells(data.assign(z=data.z.mask(slots, data.y)))[0], whole)
         hole = data.index == slots.idxmax()

@@ -208,7 +208,7 @@ def _counted(text: str, notation: Notation) -> Moment | None:
     """Periods that have an order and a number, but no dates."""
     if text.startswith("'") and text[1:].isdigit():
         return Moment(NUMBER, notation.year(text[1:]), notation.year(text[1:]))
-    if found := _TWO_YEARS.fullmatch(text):
+    if (found := _TWO_YEARS.fullmatch(text)) and len(found["next"]) <= len(found["year"]):
         year, following = notation.year(found["year"]), found["next"]
         could_be_month = not found["prefix"] and len(following) == 2 and 0 < int(following) <= 12
         if int(following) == (year + 1) % 10 ** len(following) and not could_be_month:
@@ -248,7 +248,7 @@ def _part_of_year(text: str, notation: Notation) -> Moment | None:
 
 
 def _date(text: str, notation: Notation) -> Moment:
-    if re.match(r"\d{4}-?\d\d-?\d\d", text) and not text.isdigit():
+    if re.match(r"\d{4}-?(\d\d-?\d\d|w\d\d-?\d)", text) and not text.isdigit():
         try:
             iso = re.sub(r" ?(Z|UTC)$", "+00:00", text.upper())
             return _datetime(datetime.datetime.fromisoformat(iso))
