@@ -75,7 +75,7 @@ def statistics(
     for key, (name, places) in _MEASURES.items():
         rows[key] = name, [_measure(model.statistics.get(key), places) for model in models]
     idle = {key for key, (_, fields) in rows.items() if not any(fields)}
-    idle |= set() if any(lists) else {"covariates"}
+    idle |= set() if "Yes" in covariates else {"covariates"}
     idle |= set() if any(model.weights for model in models) else {"weights"}
     if all("r2" in model.statistics for model in models if "loglik" in model.statistics):
         idle.add("loglik")
@@ -110,18 +110,25 @@ def by_column(heading: str, texts: Sequence[str]) -> list[str]:
 def _covariates(
     models: Sequence[Model], shown: Sequence[Sequence[str]], options: TableOptions
 ) -> tuple[list[str], list[str]]:
-    """Whether each column adjusts for variables that have no row, and a list of those."""
+    """Whether each column adjusts for variables that have no row, and lists of those.
+
+    Terms that the user left out of the table are listed only if the columns differ in them.
+    """
     with_row = {identity(e, "^") for m in models for e in m.effects or () if options.effects}
-    fields, lists = [], []
+    fields, hidden = [], []
     for model, names in zip(models, shown, strict=True):
         visible = {variables(name) for name in names if name != "Intercept"}
         as_effects = {dummies for dummies in _dummies(model) if identity(dummies) in with_row}
-        every = dict.fromkeys([*listed_terms(model.covariates), *map(variables, _terms(model))])
-        hidden = [name for name in every if name not in visible | as_effects]
+        every = [*listed_terms(model.covariates), *map(variables, _terms(model))]
+        own = [name for name in every if variables(name) not in visible | as_effects]
         several = model.rows.kind == "terms" and len(visible - as_effects) > 1
-        fields.append("Yes" if hidden else "As shown" if several else "No")
-        lists.append(joined(map(options.labels.term, hidden), ", ") + "." if hidden else "")
-    return fields, lists
+        fields.append("Yes" if own else "As shown" if several else "No")
+        hidden.append(own)
+    if len(set(map(frozenset, filter(None, hidden)))) < 2 and not any(m.covariates for m in models):
+        return fields, []
+    in_order = dict.fromkeys(name for own in hidden for name in own)
+    printed_names = [[options.labels.term(n) for n in in_order if n in own] for own in hidden]
+    return fields, [joined(own, ", ") + "." if own else "" for own in printed_names]
 
 
 def _weights(model: Model, labels: Labels) -> str:

@@ -37,7 +37,7 @@ def factors(term: str, sign: str = ":") -> list[str]:
 
 def listed_terms(text: str) -> list[str]:
     """The terms in "a + b" or "a, b"."""
-    return _split(text, re.compile(r" \+ |, ")) if text else []
+    return _split(text, re.compile(r"\s*[+,]\s*")) if text else []
 
 
 def _split(term: str, joins: re.Pattern[str]) -> list[str]:

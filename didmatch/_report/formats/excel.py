@@ -12,7 +12,7 @@ from didmatch._report.formats.text import width
 from didmatch._report.numbers import Number
 
 _PRINTED = re.compile(r"(\(?)-?[\d,]+(?:\.(\d+))?(e[+-]\d+)?(\)?[^\d\s]*) *")
-_NARROWEST, _WIDEST = 10, 24  # characters; the labels of rows may take twice as many
+_NARROWEST, _WIDEST, _WIDEST_LABEL = 10, 24, 60  # characters
 _LINE = 15  # points
 
 
@@ -57,7 +57,7 @@ class _Sheet:
         self._widths = []
         for at in range(contents.columns):
             texts = [*(s.text for s in single if s.start == at), *(r[at] for r in contents.body)]
-            most = _WIDEST if at else 2 * _WIDEST
+            most = _WIDEST if at else _WIDEST_LABEL
             wanted = [width(t) if isinstance(t, Number) else min(width(t), most) for t in texts]
             self._widths.append(max([_NARROWEST, *wanted]) + 2)
             sheet.column_dimensions[get_column_letter(at + 1)].width = self._widths[-1]

@@ -24,6 +24,8 @@ _USUAL_GAP, _LEAST_GAP = 1.2, 0.7
 _MARK = 0.42
 _LONGEST_WORD = 6.5  # a longer one is broken, if it can be
 _LEAST_STUB = 7.0
+_MOST_STRETCH = 5.0
+_OVERRUN = 1.07  # smaller type makes up for this much, and reads better than broken intervals
 _STEP = 0.1
 
 
@@ -98,21 +100,37 @@ def fit(contents: Contents, page: float, hanging: bool = True) -> Widths:
             least[at] += lacking / span.size
     natural = list(map(max, natural, least))
 
-    loose = Widths(natural, max(_USUAL_GAP, _gap_for_marks(columns, natural)))
+    roomy = natural.copy()
+    for span in header:  # where there is room, a span may push its columns a little apart
+        lacking = ems(span.text) - Widths(roomy, _USUAL_GAP).room(span)
+        for at in range(span.start, span.stop):
+            roomy[at] += lacking / span.size if 0 < lacking < _MOST_STRETCH else 0
+    loose = Widths(roomy, max(_USUAL_GAP, _gap_for_marks(columns, natural)))
     if loose.total <= page:
         return loose
+    whole = _narrowed(columns, natural, list(map(max, least, numbers)), page)
+    if whole.total <= page * _OVERRUN:
+        return whole
+    broken = [
+        low if widest > low else full
+        for full, low, widest in zip(natural, least, numbers, strict=True)
+    ]
+    return _narrowed(columns, broken, least, page)
 
-    widths = natural.copy()
-    for floors, target in ((list(map(max, least, numbers)), page), (least, page * 1.1)):
-        while True:
-            fitted = Widths(widths, max(_LEAST_GAP, _gap_for_marks(columns, widths)))
-            spare = [at for at, floor in enumerate(floors) if widths[at] > floor]
-            if fitted.total <= target or not spare:
-                break
-            # The labels of rows give way last: they may be twice as wide as another column.
-            widest = max(spare, key=lambda at: widths[at] / (1 if at else 2))
-            widths[widest] = max(widths[widest] - _STEP, floors[widest])
-    return fitted
+
+def _narrowed(
+    columns: list[list[str]], widths: list[float], floors: list[float], page: float
+) -> Widths:
+    """The widest column gives way first; the labels of rows may be twice as wide as another."""
+    widths = widths.copy()
+    while True:
+        fitted = Widths(widths, max(_LEAST_GAP, _gap_for_marks(columns, widths)))
+        spare = [at for at, floor in enumerate(floors) if widths[at] > floor]
+        if fitted.total <= page or not spare:
+            return fitted
+        widest = max(spare, key=lambda at: widths[at] / (1 if at else 2))
+        step = max(_STEP, (fitted.total - page) / (2 * len(widths)))
+        widths[widest] = max(widths[widest] - step, floors[widest])
 
 
 def _with_room_for_marks(text: str) -> str:
@@ -127,5 +145,5 @@ def _gap_for_marks(columns: list[list[str]], widths: list[float]) -> float:
             marks = sum(map(text.count, MARKS)) if isinstance(text, Number) else 0
             if marks:
                 slack = widths[at] - ems(text) + max(widths[at + 1] - ems(beside), 0)
-                gaps.append(marks * _MARK + 0.25 - slack / 2)
+                gaps.append(marks * _MARK + 0.35 - slack / 2)
     return round(max(gaps), 2)

@@ -1,5 +1,6 @@
 """LaTeX for a table, which needs booktabs alone. All the user's text passes through `escape`."""
 
+import itertools
 import re
 
 from didmatch._errors import DidmatchError
@@ -49,15 +50,19 @@ def _tabular(contents: Contents) -> list[str]:
         lines += [" ".join(rules)] if rules else []
     for block in contents.blocks:
         lines.append(r"\midrule")
-        for at, fields in enumerate(block):
-            # The label of an estimate that wraps runs on beside the error below it.
-            beside = at + 1 < len(block) and not block[at + 1][0]
-            texts = [_field(Span(text, c, 1), widths, "t") for c, text in enumerate(fields)]
-            if beside and ems(fields[0]) > widths.columns[0] + 0.01:
-                texts[0] = _field(
-                    Span(fields[0], 0, 1), widths, "t", r"\par\vspace{-\baselineskip}"
-                )
-            lines.append(_row(texts))
+        rows = [
+            [_field(Span(text, at, 1), widths, "t") for at, text in enumerate(row)] for row in block
+        ]
+        for at, (row, following) in enumerate(itertools.pairwise(block)):
+            if not following[0] and rows[at][0].startswith(r"\parbox"):
+                # A label that wraps runs on beside the error, which stays under its estimate.
+                label = rows[at][0]
+                rows[at][0] = rf"\smash{{{label}}}"
+                if ems(row[0]) > 1.3 * widths.columns[0]:
+                    rows[at + 1][0] = (
+                        rf"\vphantom{{\raisebox{{\normalbaselineskip}}[0pt]{{{label}}}}}"
+                    )
+        lines += map(_row, rows)
     return [*lines, r"\bottomrule", r"\end{tabular}%"]
 
 
@@ -70,14 +75,14 @@ def _spanning(span: Span, widths: Widths) -> str:
     return text if span.size == 1 else rf"\multicolumn{{{span.size}}}{{c}}{{{text}}}"
 
 
-def _field(span: Span, widths: Widths, baseline: str, after: str = "") -> str:
+def _field(span: Span, widths: Widths, baseline: str) -> str:
     """Text that is wider than its room becomes a paragraph."""
     text, room = span.text, widths.room(span)
     if ems(text) <= room + 0.01:
         return _number(text) if isinstance(text, Number) else escape(text)
     body = _number(text) if isinstance(text, Number) else escape(_breakable(text, room))
     side = r"\centering" if span.start else r"\raggedright\hangindent=.7em"
-    return rf"\parbox[{baseline}]{{{room + 0.1:.1f}em}}{{{side}\strut {body}\strut{after}}}"
+    return rf"\parbox[{baseline}]{{{room + 0.1:.1f}em}}{{{side}\strut {body}\strut}}"
 
 
 def _breakable(text: str, room: float) -> str:

@@ -1,18 +1,20 @@
 """A Word document with one table, ruled as journals rule them."""
 
+import itertools
 import re
 from pathlib import Path
 from typing import Any
 
 from didmatch._errors import optional
 from didmatch._report.formats.contents import Contents, Span
-from didmatch._report.formats.fitting import Widths, fit
+from didmatch._report.formats.fitting import Widths, ems, fit
 from didmatch._report.formats.office import storable
 from didmatch._report.mathematics import Run, runs
 from didmatch._report.numbers import MARKS, Number
 
 _FONT = "Times New Roman"
-_SIZES = (11, 10, 9, 8)  # points
+_SIZES = (10, 9, 8)  # points
+_SLACK = 1.2  # no number must break where a wider font stands in for ours
 _UPRIGHT, _SIDEWAYS = 468, 648  # points of text on a letter page with margins of an inch
 _HEAVY, _LIGHT = 8, 4  # eighths of a point
 
@@ -37,12 +39,13 @@ def write(contents: Contents, path: Path) -> None:
         style.paragraph_format.space_after = points(6 if name == "Caption" else 1)
 
     lengths = [(width + widths.gap) * size for width in widths.columns]
-    lengths = [length * min(page / sum(lengths), 1.15) for length in lengths]
+    lengths = [length * min(page / sum(lengths), _SLACK) for length in lengths]
     margin = points((page - sum(lengths)) / 2)
     if contents.caption:
         caption = _paragraph(document, contents.caption, margin, "Caption")
         caption.paragraph_format.keep_with_next = True
     table = _table(document, contents, [points(length) for length in lengths])
+    _join_long_labels(table, contents, widths)
     if contents.label:
         _bookmark(table.cell(0, 0).paragraphs[0], contents.label)
     for at, note in enumerate(contents.notes):
@@ -56,8 +59,8 @@ def write(contents: Contents, path: Path) -> None:
 def _layout(contents: Contents) -> tuple[int, int, Widths]:
     for page in (_UPRIGHT, _SIDEWAYS):
         for size in _SIZES:
-            widths = fit(contents, page / min(size, 10), hanging=False)
-            if widths.total * size <= page:
+            widths = fit(contents, page / (size * _SLACK), hanging=False)
+            if widths.total * size * _SLACK <= page:
                 return page, size, widths
     return page, size, widths
 
@@ -98,17 +101,37 @@ def _table(document: Any, contents: Contents, lengths: list[Any]) -> Any:
             field = fields[span.start]
             if span.size > 1:
                 field = field.merge(fields[span.stop - 1])
-            below = _HEAVY if at == len(rows) - 1 else _LIGHT * (at in block_ends or span.size > 1)
+            below = _HEAVY if at == len(rows) - 1 else _LIGHT * (at in block_ends)
             _rule(field, _HEAVY * (at == 0), below)
             if at < len(header):
                 field.vertical_alignment = WD_ALIGN_VERTICAL.BOTTOM
             paragraph = field.paragraphs[0]
+            if span.size > 1:
+                _underline(paragraph)
             paragraph.alignment = WD_ALIGN_PARAGRAPH.CENTER if span.start else None
             paragraph.paragraph_format.keep_with_next = (
                 at + 1 < len(rows) and not rows[at + 1][0].text
             )
             _fill(paragraph, span.text)
     return table
+
+
+def _underline(paragraph: Any) -> None:
+    """A rule under a span, which stops short of the next one's."""
+    from docx.shared import Pt
+
+    border = _element("pBdr")
+    border.append(_element("bottom", val="single", sz=_LIGHT, space=1, color="000000"))
+    paragraph._p.get_or_add_pPr().append(border)
+    paragraph.paragraph_format.left_indent = paragraph.paragraph_format.right_indent = Pt(3)
+
+
+def _join_long_labels(table: Any, contents: Contents, widths: Widths) -> None:
+    """A label that wraps runs on beside the error, which stays under its estimate."""
+    rows = table.rows[len(contents.header) :]
+    for at, (row, following) in enumerate(itertools.pairwise(contents.body)):
+        if not following[0] and ems(row[0]) > widths.columns[0]:
+            rows[at].cells[0].merge(rows[at + 1].cells[0])
 
 
 def _fill(paragraph: Any, text: str) -> None:
