@@ -189,7 +189,7 @@ def plot(
         raise _not_results(results, "fit()")
     names = _texts(labels) or _legend_names(keys, results)
     shown = [
-        result._plotted(name) if term is None else result._plotted(name, term)
+        result._plotted(name, term)
         for name, result in zip(headings.one_each(names, len(results)), results, strict=True)
     ]
     outcomes = {result._outcome for result in results}

@@ -29,6 +29,7 @@ class _Rows:
     bounds: Callable[[float], Any]
     kind: str = "terms"
     partial: None = None
+    binned: None = None
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         low, high = np.asarray(self.bounds(level), dtype=float).T

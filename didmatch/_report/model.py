@@ -25,6 +25,8 @@ class Rows(Protocol):
     def pvalue(self) -> Floats: ...
     @property
     def partial(self) -> Mask | None: ...
+    @property
+    def binned(self) -> Mask | None: ...
     def interval(self, level: float) -> tuple[Floats, Floats]: ...
 
 
@@ -51,4 +53,7 @@ class Model:
 
 def row_names(rows: Rows) -> list[str]:
     """A name for each row that says what it is, among rows of other kinds."""
-    return names_of(rows.index, rows.kind)
+    names = names_of(rows.index, rows.kind)
+    if rows.binned is None or rows.kind != "event":
+        return names
+    return [name + " (binned)" * bool(own) for name, own in zip(names, rows.binned, strict=True)]

@@ -4,6 +4,7 @@ import itertools
 import re
 import unicodedata
 
+from didmatch._report.formats.text import one_line
 from didmatch._report.mathematics import Expression, parts
 from didmatch._report.symbols import COMMANDS, SUBSCRIPTS, SUPERSCRIPTS
 
@@ -65,7 +66,7 @@ def escape(text: str) -> str:
 
 
 def _escape(text: str) -> str:
-    text = re.sub(r"[\s\x00-\x1f\x7f-\x9f]+", " ", unicodedata.normalize("NFC", text))
+    text = re.sub(r"[\s\x7f-\x9f]+", " ", unicodedata.normalize("NFC", one_line(text)))
     text = "".join(
         _stretch("".join(run), script) for script, run in itertools.groupby(text, _script)
     )

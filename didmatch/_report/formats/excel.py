@@ -7,8 +7,7 @@ from typing import Any
 
 from didmatch._errors import optional
 from didmatch._report.formats.contents import Contents, Span
-from didmatch._report.formats.office import storable
-from didmatch._report.formats.text import width
+from didmatch._report.formats.text import one_line, width
 from didmatch._report.numbers import Number
 
 _PRINTED = re.compile(r"(\(?)-?[\d,]+(?:\.(\d+))?(e[+-]\d+)?(\)?[^\d\s]*) *")
@@ -100,6 +99,6 @@ def _put(field: Any, text: str) -> None:
         field.value = text.value
         field.number_format = f'"{before}"{digits}"{after}"'.replace('""', "")
     elif text:
-        field.value = storable(text.strip())
+        field.value = one_line(text.strip())
         field.data_type = "s"  # openpyxl takes "=..." for a formula and "#N/A" for an error
         field.quotePrefix = True  # and so would Excel, once the field is edited

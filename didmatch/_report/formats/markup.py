@@ -48,7 +48,9 @@ def _html_field(tag: str, span: Span) -> str:
 def _html(text: str) -> str:
     if isinstance(text, Number):
         return html.escape(text.strip()).replace("-", "&minus;")
-    marked = "".join(_SCRIPTS[run.script].format(html.escape(run.text)) for run in runs(text))
+    marked = "".join(
+        _SCRIPTS[run.script].format(html.escape(one_line(run.text))) for run in runs(text)
+    )
     return marked.replace("$", "<span>$</span>")  # notebooks read $...$ as mathematics
 
 

@@ -40,7 +40,8 @@ def aligned(blocks: Sequence[Sequence[Row]]) -> list[list[str]]:
 
 
 def one_line(text: str) -> str:
-    return re.sub(r"[\t\r\n]+", " ", text)
+    """Line breaks become spaces, as do the characters that XML or UTF-8 cannot hold."""
+    return re.sub("[\x00-\x1f\ud800-\udfff\ufffe\uffff]+", " ", text)
 
 
 def width(text: str) -> int:

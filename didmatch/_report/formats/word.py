@@ -8,7 +8,7 @@ from typing import Any
 from didmatch._errors import optional
 from didmatch._report.formats.contents import Contents, Span
 from didmatch._report.formats.fitting import Widths, ems, fit
-from didmatch._report.formats.office import storable
+from didmatch._report.formats.text import one_line
 from didmatch._report.mathematics import Run, runs
 from didmatch._report.numbers import MARKS, Number
 
@@ -140,7 +140,7 @@ def _fill(paragraph: Any, text: str) -> None:
         digits = text.rstrip(MARKS + " ")
         pieces = [Run(digits.replace("-", "\u2212")), Run(text[len(digits) :].strip(), "^")]
     for piece in filter(lambda piece: piece.text, pieces):
-        font = paragraph.add_run(storable(piece.text)).font
+        font = paragraph.add_run(one_line(piece.text)).font
         if piece.script:
             setattr(font, "superscript" if piece.script == "^" else "subscript", True)
 
