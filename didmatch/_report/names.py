@@ -72,8 +72,7 @@ class Labels:
         """For a name that is no interaction, whatever signs it holds."""
         if name in self.given:
             return self.given[name]
-        variable, *level = _LEVEL.split(name)
-        return joined([self.given.get(variable, variable), *level])
+        return joined(self.given.get(part, part) for part in re.split(r"(::|\[.*?\])", name))
 
     def term(self, name: str, sign: str = ":") -> str:
         """An interaction takes its label in either order, or else prints with a times sign."""

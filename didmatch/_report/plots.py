@@ -71,6 +71,8 @@ def effects(
     """Estimates with pointwise intervals and, behind them, bands over all the rows drawn."""
     check_share("level", level)
     shown = _kept([Drawn(*model) for model in models], keep)
+    if not any(len(model.rows.index) for model in shown):
+        raise DidmatchError("There are no estimates to draw.")
     kinds = {"terms" if model.rows.kind == "overall" else model.rows.kind for model in shown}
     if len(kinds) > 1:
         raise DidmatchError(

@@ -85,7 +85,7 @@ def test_periods_given_as_text_are_plotted_in_time_order(df):
 
 def test_an_estimate_without_an_error_is_marked_as_such(df):
     one = df[(df.cohort != 3) | (df.unit == df.unit[df.cohort == 3].iloc[0])]
-    lines = quietly(dm.fit, f"{TWFE} | cs()", one).plot().lines
+    lines = quietly(dm.fit, f"{TWFE} | cs()", one, inference="conventional").plot().lines
     (marked,) = (line for line in lines if line.get_label() == "No standard error")
     assert marked.get_xdata().tolist() == [3]
 
