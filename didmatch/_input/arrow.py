@@ -27,8 +27,10 @@ def to_pandas(column: Any, name: str) -> pd.Series:
     import pyarrow as pa
 
     kind = column.type
-    if pa.types.is_dictionary(kind) and isinstance(column, pa.ChunkedArray) and column.num_chunks:
-        return _join_categories([chunk.to_pandas() for chunk in column.chunks], name)
+    if pa.types.is_dictionary(kind):
+        column = column.cast(pa.dictionary(pa.int32(), kind.value_type, kind.ordered))  # signed
+        chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+        return _join_categories([chunk.to_pandas() for chunk in chunks], name)
     if column.null_count and str(kind) in ("int64", "uint64"):  # floats would merge ids
         return pd.Series(column, dtype=pd.ArrowDtype(kind), name=name)
     if pa.types.is_date32(kind) or pa.types.is_timestamp(kind):
@@ -120,7 +122,8 @@ def read_parquet(stored: Stored, ledger: Ledger) -> Source:
     parts = []
     for path in _to_read(stored, ledger):
         folders = path.relative_to(stored.path).parts[:-1]
-        keys = dict(map(unquote, f.split("=", 1)) for f in folders if "=" in f)  # type: ignore[misc]
+        pairs = [folder.partition("=") for folder in folders if "=" in folder]
+        keys = {unquote(key): unquote(value) for key, _, value in pairs}
         called = stored.name if path == stored.path else path.name
         with reading(called), parquet.ParquetFile(path) as file:
             parts.append(_Part(path, file.schema_arrow, file.metadata.num_rows, keys))
@@ -136,7 +139,8 @@ def read_parquet(stored: Stored, ledger: Ledger) -> Source:
 
 def parquet_files(folder: Path) -> tuple[list[Path], list[Path]]:
     """The Parquet files in and below a folder, and its other files that are not hidden."""
-    files, others = [], []
+    files: list[Path] = []
+    others: list[Path] = []
     for path in sorted(folder.rglob("*")):
         inside = path.relative_to(folder).parts
         if path.is_file() and not any(p[0] in "._" and "=" not in p for p in inside):

@@ -159,8 +159,8 @@ class Lines:
             return text
         above = text[: found.start()].rstrip("\n" + self.dialect.delimiter).rpartition("\n")[2]
         rows = self.dialect.reader([above, found[0], *text[found.end() :].split("\n")])
-        before, row, *after = [*rows, [], []]
-        if not before or any(sum(map(looks_numeric, later)) > 1 for later in after):
+        before, row = next(rows, []), next(rows, [])
+        if not (before and row) or any(sum(map(looks_numeric, later)) > 1 for later in rows):
             return text
         if all(map(str.strip, row)) and not looks_numeric(before[0]):
             return text  # it may be a firm called Total
