@@ -239,6 +239,8 @@ def test_plain_numbers_stay_plain_and_irregular_dates_are_counted(labels, steps,
         ([2004.9, 2004.1, 2004.11], "fractions of a year, or months"),
         (["3.1", "3.2", "3.10"], "one period as numbers and two as text"),
         ([f"04-01-{d}" for d in (28, 29, 30, 31)] + ["04-02-01", "04-02-02"], "or year first"),
+        ([20040100, 20040200, 20040300], "a count or a yyyymmdd date that single precision"),
+        ([200412, 200413, 200501], "first 13 weeks of each year, or 13 periods"),
         (["13/01/2004", "01/14/2004"], "mixes dates"),
     ],
 )

@@ -89,6 +89,7 @@ def _for_numbers(values: Floats, name: str) -> list[Notation]:
         return [Notation(_SCHOOL_YEARS[0])]
     if _fits(labels, DAYS):
         return [Notation(DAYS)]
+    _refuse_rounded_days(labels, name)
     if values[0] // 1000 < values[-1] // 1000 and _fits(labels, _DAYS_OF_YEARS):
         return [Notation(_DAYS_OF_YEARS)]
     split = _split([str(label) for label in labels], packed("m").pattern)
@@ -98,8 +99,31 @@ def _for_numbers(values: Floats, name: str) -> list[Notation]:
         is_count = len(values) > 2 and np.ptp(np.diff(values)) == 0 and np.ptp(split[0]) > 0
         parts = "" if is_count else _one_digit_parts(*split)
     else:
+        _refuse_other_cycles(*split, name)
         parts = _two_digit_parts(*split)
     return [Notation(packed(part)) for part in parts] or [Notation()]
+
+
+def _refuse_rounded_days(labels: pd.Index, name: str) -> None:
+    """Single precision, which is Stata's default, holds only the even numbers of eight digits."""
+
+    def is_date(number: int) -> bool:
+        return Notation(DAYS).read(number).kind == DATE
+
+    if all(label % 2 == 0 and any(map(is_date, range(label - 1, label + 2))) for label in labels):
+        odd = next(label for label in labels if not is_date(label))
+        raise DidmatchError(
+            f"{name!r} holds {odd}, a count or a yyyymmdd date that single precision has rounded. "
+            "Store dates as dates or long integers; start a count from 1."
+        )
+
+
+def _refuse_other_cycles(years: Ints, parts: Ints, name: str) -> None:
+    if parts.max() in (13, 24, 26) and _rollovers(years, parts):
+        raise DidmatchError(
+            f"{name!r} could be the first {parts.max()} weeks of each year, or {parts.max()} "
+            "periods that fill the year. Write weeks as 2004w13, or number the periods."
+        )
 
 
 def _split(texts: Sequence[str], pattern: str) -> tuple[Ints, Ints] | None:
