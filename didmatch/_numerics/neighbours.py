@@ -9,12 +9,17 @@ import numpy as np
 import scipy
 
 from didmatch._numerics.groups import blocks
+from didmatch._numerics.screening import Screen
+from didmatch._parallel import progress
 from didmatch._types import Array, Floats, Ints
 
 TIE = 5e-10  # relative, on distance: 1e-9 on its square
 _NOISE = 1e-13  # absolute, on distance, for points that differ by rounding alone
 _BLOCK_ENTRIES = 1 << 21
 _LOCAL_FROM = 20_000  # queries; so many are asked in spatial order, which keeps the cache warm
+_SCREENED_FROM = 6  # dimensions
+_VISITED, _GROWTH = 10, 1.8  # a tree's search visits about the first x the second^dimensions
+_DEARER = 12  # times, to visit a point in a tree than in a screen
 
 
 class Edges(NamedTuple):
@@ -40,6 +45,18 @@ def tree(points: Floats) -> Any:
     return scipy.spatial.cKDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
 
 
+def searcher(points: Floats, strata: int = 1) -> Any:
+    """A tree or a screen, whichever finds neighbours sooner.
+
+    A screen looks at every point. A tree looks within one of the `strata`, at a number of points
+    that nearly doubles with each dimension, and pays more for each.
+    """
+    dimensions = points.shape[1] - (strata > 1)
+    visited = min(_VISITED * _GROWTH ** min(dimensions, 40), len(points) / strata)
+    is_slow = dimensions >= _SCREENED_FROM and _DEARER * visited > len(points)
+    return Screen(points) if is_slow else tree(points)
+
+
 def reach(distance: Any) -> Any:
     """The farthest that still ties with this distance."""
     return distance * (1 + TIE) + _NOISE
@@ -50,9 +67,26 @@ def nearest(
 ) -> Edges:
     """For each query, every point within `radius` that is no farther than its m-th nearest unit.
 
-    `points` is a tree and `counts` the units at each point. A query whose last neighbour still
-    ties is asked again for more.
+    `points` comes from `searcher` or `tree`, and `counts` are the units at each point.
     """
+    if isinstance(points, Screen):
+        return _by_screen(points, counts, queries, m, radius)
+    return _by_tree(points, counts, queries, m, radius, workers)
+
+
+def _by_screen(points: Screen, counts: Ints, queries: Floats, m: int, radius: float) -> Edges:
+    found = []
+    for block in progress(points.candidates(queries, m, reach(radius)), "Searching"):
+        edges = Edges(*block)
+        edges = edges.take(np.lexsort((edges.distance, edges.row)))
+        found.append(keep_nearest(edges.take(edges.distance < reach(radius)), counts, m))
+    return Edges(*(np.concatenate(field) for field in zip(*found, strict=True)))
+
+
+def _by_tree(
+    points: Any, counts: Ints, queries: Floats, m: int, radius: float, workers: int
+) -> Edges:
+    """A query whose last neighbour still ties is asked again for more."""
     found, pending, k = [], np.arange(len(queries)), m + 1
     padded, shuffled = np.append(counts, 0), len(queries) > _LOCAL_FROM
     if shuffled:
