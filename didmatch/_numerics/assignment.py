@@ -22,7 +22,9 @@ MAX_DENSE = 100_000_000
 _RESOLUTION = 1e-9  # of the points' extent: whole-number costs keep rounding from breaking ties
 
 
-def assign(queries: Floats, points: Floats, m: int, radius: float, extent: float) -> Edges:
+def assign(
+    queries: Floats, points: Floats, m: int, radius: float, extent: float
+) -> tuple[Edges, float]:
     """Up to m points for each query, each point used once; as many pairs as `radius` allows.
 
     Identical rows are paired first, in the order given. `extent` bounds every allowed distance.
@@ -34,7 +36,7 @@ def assign(queries: Floats, points: Floats, m: int, radius: float, extent: float
     if len(owner) and len(free):
         rest = _least_total(queries[owner], points[free], radius, extent * _RESOLUTION)
         found.append(Edges(owner[rest.row], free[rest.column], rest.distance))
-    return Edges.join([*found, found[0].take(slots[:0])])
+    return Edges.join([*found, found[0].take(slots[:0])]), 0.0
 
 
 def _pair_identical(queries: Floats, points: Floats) -> tuple[Ints, Ints]:

@@ -1,4 +1,4 @@
-"""From matches to effects: each treated unit's change less that of its matches."""
+"""From matches to effects: the matching weights, the bias correction and the final weights."""
 
 from __future__ import annotations
 
@@ -6,95 +6,90 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from didmatch._estimators.match.search import Matching
-from didmatch._estimators.match.space import Space
-from didmatch._numerics.groups import blocks, group_sums, renumber
-from didmatch._numerics.linear import independent, pseudo_inverse, with_intercept
-from didmatch._panel.panel import Panel
-from didmatch._types import Floats, Ints, Rows
+from didmatch._estimators.match.matching import Matching
+from didmatch._estimators.match.neighbourhoods import Neighbourhoods
+from didmatch._estimators.match.regression import PoolRegressions, Regression
+from didmatch._staggered.layout import Layout
+from didmatch._types import Floats, Ints
+
+_CONTROLS_PER_COEFFICIENT = 3
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The cells of one matching, estimated. Weights on each side sum to one."""
+    """The cells of one matching, estimated: each is the final weights times the units' changes."""
 
     matching: Matching
-    space: Space
-    contrasts: Floats
-    """Periods x cells."""
-    slopes: Floats
-    """Covariates x cells of the bias correction; zero without one."""
+    usage: Floats
+    """K_i, the matching weights of the matched controls. They sum to one."""
+    units: Ints
+    """The controls that have a final weight: the matched, or the whole pool."""
+    final: Floats
+    """a_i, their final weights. Those of the treated are t_j."""
+    correction: Regression
+    """Without a bias correction it has no covariates."""
     from_pool: bool
     """Whether too few controls were matched for the correction to be fitted on them alone."""
-    treated: Floats
-    """The weight of each of the cohort's units; zero if it has no match."""
-    controls: Ints
-    usage: Floats
     values: Floats
-    deviations: Floats
-    """Treated units x cells: weight x (the unit's matched difference - the effect)."""
+
+    def on_units(self, values: Floats, otherwise: float = 0) -> Floats:
+        """A number for each matched control, as one for each of `units`."""
+        if not self.from_pool:
+            return values
+        spread = np.full(len(self.units), otherwise, dtype=values.dtype)
+        spread[np.searchsorted(self.units, self.matching.controls)] = values
+        return spread
+
+
+def matching_weights(matching: Matching, neighbourhoods: Neighbourhoods | None) -> Floats:
+    """K_i: the plain weight, times the control's sampling weight over that of controls like it.
+
+    Each stratum keeps its total. With no neighbourhoods, the plain weights are final.
+    """
+    controls, plain, strata = matching.controls, matching.plain, matching.space.strata
+    usage = plain
+    if neighbourhoods is not None:
+        weights = matching.weights[controls]
+        usage = plain * weights / neighbourhoods.usual_weights(weights)
+    if strata is None:
+        return usage / usage.sum()
+    own, size = strata[controls], int(strata.max()) + 1
+    totals = np.bincount(strata[matching.members], matching.treated, size)
+    return usage * totals[own] / np.bincount(own, usage)[own]
 
 
 def compare(
-    panel: Panel, space: Space, matching: Matching, contrasts: Floats, bias: bool
+    layout: Layout, matching: Matching, usage: Floats, bias: bool, pools: PoolRegressions
 ) -> Comparison:
-    """ATT = the mean over the cohort of v_j - sum_i W_ji v_i, where v is the change in outcome."""
-    sites, edges, own = matching.sites, matching.edges, panel.members(matching.cohort)
-    site = sites.of_unit[own] - sites.bounds[matching.cohort]
-    treated = panel.weights[own] * matching.is_matched[site]
-    controls, usage = matching.usage(panel.weights)
-    slopes, from_pool = np.zeros((len(space.names), contrasts.shape[1])), False
-    if bias:
-        from_pool = _too_few(panel, space, matching, len(controls))
-        rows = panel.rows(matching.pool) if from_pool else controls
-        weights = panel.weights[rows] if from_pool else usage
-        slopes = regress(space.x, panel.y, rows, weights) @ contrasts
+    """The correction removes what the remaining gap in covariates predicts."""
+    panel, space, controls = layout.panel, matching.space, matching.controls
+    x = space.x if bias else space.no_covariates
+    from_pool = bias and _too_few(matching, pools)
+    if from_pool:
+        correction, units = pools(x, space.strata, matching.pool), panel.rows(matching.pool)
+        fitted_with = panel.weights[units]
+    else:
+        correction = Regression.fit(x, panel.y, space.strata, controls, usage)
+        units, fitted_with = controls, usage
+    centred = correction.centred(units)
+    matched = np.searchsorted(units, controls) if from_pool else slice(None)
+    gap = matching.treated @ correction.centred(matching.members) - usage @ centred[matched]
+    final = -fitted_with * (centred @ (correction.inverse @ gap))
+    final[matched] -= usage
 
-    def change(rows: Rows) -> Floats:
-        return panel.y[rows] @ contrasts - space.x[rows] @ slopes
-
-    codes, used = renumber(edges.column, len(sites.counts))
-    weighted = change(controls) * panel.weights[controls, None]
-    per_site = group_sums(np.searchsorted(used, sites.of_unit[controls]), weighted, len(used))
-    imputed = group_sums(edges.row, per_site[codes] * matching.share[:, None], site.max() + 1)
-    differences, total = change(own) - imputed[site], treated.sum()
-    values = treated @ differences / total
-    deviations = (differences - values) * (treated / total)[:, None]
-    return Comparison(
-        matching,
-        space,
-        contrasts,
-        slopes,
-        from_pool,
-        treated / total,
-        controls,
-        usage / total,
-        values,
-        deviations,
-    )
+    # Both sides' weights sum to one, so any common path can go first, which keeps digits.
+    common = panel.y[controls[0]]
+    path = matching.treated @ (panel.y[panel.members(matching.cohort)] - common)
+    path += final @ (panel.y.take(units, axis=0) - common)
+    values = path @ layout.contrasts(matching.cells)
+    return Comparison(matching, usage, units, final, correction, from_pool, values)
 
 
-def regress(x: Floats, y: Floats, rows: Ints, weights: Floats) -> Floats:
-    """Weighted slopes of each column of y, with an intercept; of least norm if not unique.
-
-    The intercept is outside the norm, and each covariate is measured by its range, so neither a
-    common trend nor a covariate's units or origin can move the result.
-    """
-    x = x[rows]
-    spread = np.ptp(x, axis=0)
-    scale = np.divide(1, spread, out=np.zeros(len(spread)), where=spread > 0)
-    x = (x - weights @ x / weights.sum()) * scale
-    gram, moments = np.zeros((x.shape[1], x.shape[1])), np.zeros((x.shape[1], y.shape[1]))
-    for part in blocks(len(rows)):
-        weighted = x[part].T * weights[part]
-        gram += weighted @ x[part]
-        moments += weighted @ (y[rows[part]] - y[rows[0]])
-    return scale[:, None] * (pseudo_inverse(gram, 1e-13)[0] @ moments)
-
-
-def _too_few(panel: Panel, space: Space, matching: Matching, matched: int) -> bool:
-    """Fewer than three matched controls for each dimension of (1, x)."""
-    if matched >= 3 * (len(space.names) + 1):
+def _too_few(matching: Matching, pools: PoolRegressions) -> bool:
+    """Whether the matched controls, less one for each further stratum, cannot bear the slopes."""
+    space, free = matching.space, len(matching.controls)
+    if space.strata is not None:
+        free -= np.count_nonzero(np.bincount(space.strata[matching.controls])) - 1
+    if free >= _CONTROLS_PER_COEFFICIENT * (1 + len(space.names)):
         return False
-    design = with_intercept(space.x[panel.rows(matching.pool)])
-    return matched < 3 * len(independent(design @ design.T))
+    return free < _CONTROLS_PER_COEFFICIENT * (1 + pools(space.x, space.strata, matching.pool).rank)

@@ -1,76 +1,179 @@
-"""From comparisons to cells, with the covariance that the kind of matching calls for."""
+"""From comparisons to cells, with the errors that the sample and the options call for."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from didmatch._estimators.match import pooled, residuals
-from didmatch._estimators.match.design import Match
-from didmatch._estimators.match.effects import Comparison
+from didmatch._errors import DidmatchError
+from didmatch._estimators.match import influence, pooled, residuals
+from didmatch._estimators.match.cohorts import Study, is_weighted
+from didmatch._estimators.match.matching import Nearest
+from didmatch._estimators.match.neighbourhoods import IDENTICAL
+from didmatch._estimators.match.regression import Regression, large_stratum_means
+from didmatch._estimators.match.space import exact_strata
 from didmatch._estimators.match.variance import abadie_imbens
 from didmatch._inference.cells import Cells
 from didmatch._inference.influence import Part
-from didmatch._inference.spread import Spread
+from didmatch._inference.linear import Linear, Profile
+from didmatch._inference.spread import MAX_MATRIX, AnySpread, Spread
 from didmatch._panel.panel import Panel
-from didmatch._staggered.plan import Plan
+from didmatch._parallel import progress
 from didmatch._types import Floats, Ints, Mask
 
+_BESIDE_UP_TO = 500  # cells; the conventional error of more is too dear for a comparison
 
-def matched_cells(
-    plan: Plan, design: Match, comparisons: list[Comparison], matched: Ints
-) -> tuple[Cells, tuple[str, str]]:
+
+class _Named(NamedTuple):
+    """Errors, with a short name for a table and a long one for the summary."""
+
+    spread: AnySpread
+    short: str
+    long: str
+
+
+def matched_cells(study: Study, matched: Ints) -> tuple[Cells, tuple[str, str]]:
     """The cells, and a short and a long name for their errors. `matched` is the matched sample."""
-    values = np.full(len(plan.layout), np.nan)
-    controls = np.zeros(len(plan.layout), dtype=np.intp)
-    for comparison in comparisons:
+    plan, design, width = study.plan, study.design, len(study.plan.layout)
+    values, controls = np.full(width, np.nan), np.zeros(width, dtype=np.intp)
+    for comparison in study.comparisons:
         values[comparison.matching.cells] = comparison.values
-        controls[comparison.matching.cells] = len(comparison.controls)
-    free = ~_zero_by_design(plan, design)
-    spread, naive, names = _spread(plan, comparisons, matched, np.flatnonzero(~free))
-    cells = plan.cells(values, spread, controls, {"naive": naive})
-    return replace(cells, placebo=cells.placebo & free, support=cells.support * free), names
-
-
-def _zero_by_design(plan: Plan, design: Match) -> Mask:
-    """The placebo cells whose periods were all matched on."""
-    outcome, layout, periods = plan.request.columns.outcome, plan.layout, len(plan.panel.periods)
-    depths = [k or periods for node, k in design.histories if node.key == outcome.key]
-    if not depths:
-        return np.zeros(len(layout), dtype=bool)
-    plan.request.ledger.warn(
-        "Matching on past outcomes makes their placebos zero by design: they have no error and "
-        "are left out of the pre-trend test. It can add bias as well as remove it: see "
-        "should_match()."
-    )
-    clean, earliest = plan.panel.clean[layout.cohort], np.minimum(layout.period, layout.against)
-    return (layout.period < clean) & (earliest >= clean - max(depths))
-
-
-def _spread(
-    plan: Plan, comparisons: list[Comparison], matched: Ints, silent: Ints
-) -> tuple[Spread, Spread | None, tuple[str, str]]:
-    panel, by = plan.panel, f"by {plan.errors.by}"
-
-    def summed(method: Callable[[Panel, Comparison], list[Part]]) -> Floats:
-        parts = [part for comparison in comparisons for part in method(panel, comparison)]
-        return plan.plain(parts, len(plan.layout)).covariance
-
-    naive = summed(residuals.naive) * pooled.regression_factor(panel, matched)
+        controls[comparison.matching.cells] = len(comparison.usage)
+    matched_on, zero = _placebos_matched_on(study, values)
+    naive = _naive(study, matched)
+    beside: dict[str, AnySpread | None] = {"naive": naive.spread}
     if plan.request.options.vcov == "naive":
-        long = f"naive: clustered {by}, ignoring the matching; not valid"
-        return Spread(naive), None, (f"naive, {by}", long)
-    # A score on which every match is exact only names cells, and its estimation changes nothing.
-    matchings = (comparison.matching for comparison in comparisons)
-    if any(m.propensity and m.edges.distance.max() > 1e-12 for m in matchings):
-        covariance = summed(residuals.estimated_score)
-        names = f"matching, {by}", f"corrected for matching on an estimated score, clustered {by}"
-    elif panel.clusters is not None and len(panel.clusters) < len(panel.units):
-        covariance = summed(residuals.clustered)
-        names = f"matching, {by}", f"corrected for the matching, clustered {by}"
+        errors, beside = naive, {}
+    elif _wants_conventional(study):
+        errors = _conventional(study, zero)
     else:
-        covariance = abadie_imbens(panel, comparisons, len(plan.layout), silent)
-        names = "Abadie-Imbens", "Abadie-Imbens, joint over cohorts and periods"
-    return Spread(covariance), Spread(naive), names
+        errors = _default(study)
+        if plan.errors.small is not None and not design.kernel:
+            other = _conventional(study, zero).spread if width <= _BESIDE_UP_TO else None
+            beside = {"conventional": other, **beside}
+    cells = plan.cells(values, errors.spread, controls, beside)
+    cells = replace(cells, placebo=cells.placebo & ~matched_on, support=cells.support * ~zero)
+    return cells, (errors.short, errors.long)
+
+
+def past_outcomes(study: Study) -> int:
+    """How many of the outcome's values before adoption are matched on, at most."""
+    outcome, periods = study.plan.request.columns.outcome, len(study.plan.panel.periods)
+    depths = (k or periods for node, k in study.design.histories if node.key == outcome.key)
+    return max(depths, default=0)
+
+
+def _placebos_matched_on(study: Study, values: Floats) -> tuple[Mask, Mask]:
+    """The placebo cells whose periods were all matched on, and those that this makes zero."""
+    plan, layout, depth = study.plan, study.plan.layout, past_outcomes(study)
+    clean, earliest = plan.panel.clean[layout.cohort], np.minimum(layout.period, layout.against)
+    matched_on = (layout.period < clean) & (earliest >= clean - depth)
+    if not depth:
+        return matched_on, matched_on
+    corrected = study.design.corrects_bias
+    fate = "zero by design: they have no error and" if corrected else "small by design: they"
+    plan.request.ledger.warn(
+        f"Matching on past outcomes makes their placebos {fate} are left out of the pre-trend "
+        "test. It can add bias as well as remove it: see should_match()."
+    )
+    is_exact = np.abs(values) <= 1e-12 * np.abs(plan.panel.y).max()
+    return matched_on, matched_on & (corrected | is_exact)
+
+
+def _wants_conventional(study: Study) -> bool:
+    """Unasked, only where nothing that it leaves out is present."""
+    plan, design = study.plan, study.design
+    if design.kernel:
+        return False
+    if plan.request.options.inference is not None:
+        return plan.request.options.inference == "conventional"
+    leaves_out = design.corrects_bias or is_weighted(plan.panel) or plan.errors.wants_adjustment
+    return not leaves_out and len(plan.layout) <= MAX_MATRIX
+
+
+def _clusters_above_unit(panel: Panel) -> Ints | None:
+    if panel.clusters is None or len(panel.clusters) == len(panel.units):
+        return None
+    return panel.clusters.codes
+
+
+def _default(study: Study) -> _Named:
+    plan, layout, design = study.plan, study.plan.layout, study.design
+    parts: list[Part] = []
+    clusters = _clusters_above_unit(plan.panel)
+    for at, own in enumerate(progress(study.comparisons, "Influence", len(study.comparisons))):
+        if design.kernel:
+            parts += influence.of_kernel(layout, own)
+        else:
+            around = study.search.neighbourhoods(plan.panel)[at]
+            parts += influence.of_nearest(layout, own, around, study.pools, clusters)
+    spread = plan.spread(parts, len(layout), partial(_linear, study))
+    short, long = plan.errors.names()
+    if design.kernel:
+        return _Named(spread, short, f"{long}; they include the estimated score")
+    if plan.errors.small is not None:
+        return _Named(spread, short, f"local-residual matching errors, {long}")
+    by = f"by {plan.errors.by}" + ("" if plan.panel.clusters is None else plan.errors.sizes)
+    long = f"local-residual matching errors, clustered {by}"
+    otherwise = 'inference="conventional" gives the errors of the papers'
+    return _Named(spread, f"local-residual, {short}", f"{long}; {otherwise}")
+
+
+def _linear(study: Study) -> Linear:
+    """The final weights, and the paths from which the small-sample method borrows."""
+    plan, panel, profiles = study.plan, study.plan.panel, []
+    for own in study.comparisons:
+        matching = own.matching
+        units = np.concatenate([matching.members, own.units])
+        weights = np.concatenate([matching.treated, own.final])
+        contrasts = plan.layout.contrasts(matching.cells)
+        profiles.append(Profile(units, weights, matching.cells, contrasts))
+    period = int(panel.clean[0]) - 1
+    x = panel.covariates(study.design.covariates, period)
+    strata = exact_strata(panel, study.design, period)
+    if strata is None:
+        return plan.linear(profiles, len(plan.layout), x)
+    never = panel.rows([panel.never])
+    paths = panel.y - x @ Regression.fit(x, panel.y, strata, never, panel.weights[never]).slopes
+    paths -= large_stratum_means(paths[never], strata, never, panel.weights[never])[strata]
+    return Linear.of(profiles, len(plan.layout), paths)
+
+
+def _naive(study: Study, matched: Ints) -> _Named:
+    plan, by = study.plan, f"by {study.plan.errors.by}"
+    parts = [part for own in study.comparisons for part in residuals.naive(plan.layout, own)]
+    spread, factor = (
+        plan.plain(parts, len(plan.layout)),
+        pooled.regression_factor(plan.panel, matched),
+    )
+    spread = spread.transform(scipy.sparse.identity(len(spread), format="csr") * factor**0.5)
+    return _Named(
+        spread, f"naive, {by}", f"naive: clustered {by}, ignoring the matching; not valid"
+    )
+
+
+def _conventional(study: Study, zero: Mask) -> _Named:
+    plan, layout, comparisons = study.plan, study.plan.layout, study.comparisons
+    if len(layout) > MAX_MATRIX:
+        raise DidmatchError(
+            f"The conventional error of match() is one matrix for all cells, and {len(layout):,} "
+            f"are beyond its limit of {MAX_MATRIX:,}. The default errors have no such limit; or "
+            "keep fewer periods with periods=."
+        )
+    # A score on which every match is exact only names strata, and its estimation changes nothing.
+    scored = (own.matching for own in comparisons if own.matching.score is not None)
+    if any(isinstance(m, Nearest) and m.sets.edges.distance.max() > IDENTICAL for m in scored):
+        method, long = residuals.estimated_score, "corrected for matching on an estimated score"
+    elif _clusters_above_unit(plan.panel) is not None:
+        method, long = residuals.clustered, "corrected for the matching"
+    else:
+        spread = Spread(abadie_imbens(layout, comparisons, np.flatnonzero(zero)))
+        return _Named(spread, "Abadie-Imbens", "Abadie-Imbens, joint over cohorts and periods")
+    parts, by = [part for own in comparisons for part in method(layout, own)], plan.errors.by
+    return _Named(
+        plan.plain(parts, len(layout)), f"matching, by {by}", f"{long}, clustered by {by}"
+    )

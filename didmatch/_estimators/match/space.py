@@ -79,6 +79,8 @@ class Space:
 
     names: list[str]
     x: Floats
+    no_covariates: Floats
+    """Units x 0, for regressions that have none."""
     sites: Sites
     strata: Ints | None
     """Of each unit."""
@@ -87,13 +89,13 @@ class Space:
     extent: float
     """No two sites of one stratum are farther apart."""
     workers: int
-    _trees: dict[int, Any] = field(default_factory=dict)
+    _searches: dict[tuple[int, ...], Any] = field(default_factory=dict)
 
     @classmethod
     def build(cls, panel: Panel, design: Match, period: int, shared: bool, workers: int) -> Space:
         """The metric comes from all units if `shared`, else from those untreated in `period`."""
         names, x = _covariates(panel, design, period)
-        strata = _strata(panel, design, period)
+        strata = exact_strata(panel, design, period)
         keys = [*x.T, *([] if strata is None else [strata]), panel.group]
         sites = Sites.of(distinct_rows(keys, len(x))[0], panel)
         sample = slice(0 if shared else int(panel.bounds[(panel.clean <= period).sum()]), None)
@@ -101,7 +103,7 @@ class Space:
         centre, matrix = neighbours.whitening(x[sample], panel.weights[sample], decorrelate)
         distinct = x if len(sites.counts) == len(x) else x[sites.first(slice(None))]
         points = distinct if design.distance == "euclidean" else (distinct - centre) @ matrix
-        return cls(names, x, sites, strata, points, 0.0, workers).at(points)
+        return cls(names, x, np.empty((len(x), 0)), sites, strata, points, 0.0, workers).at(points)
 
     def at(self, points: Floats) -> Space:
         """The same sites at other coordinates, such as their propensity scores."""
@@ -110,23 +112,29 @@ class Space:
         if self.strata is not None:
             stratum = self.strata[self.sites.first(slice(None))]
             points = np.column_stack([points, stratum * (3 * extent)])
-        return replace(self, points=np.ascontiguousarray(points), extent=extent, _trees={})
+        return replace(self, points=np.ascontiguousarray(points), extent=extent, _searches={})
 
-    def tree(self, group: int) -> Any:
-        if group not in self._trees:
-            self._trees[group] = neighbours.tree(self.points[self.sites.of_group(group)])
-        return self._trees[group]
+    @property
+    def stratum_radius(self) -> float:
+        """A search that goes no farther stays within its stratum."""
+        return np.inf if self.strata is None else self.extent
 
-    def nearest(self, sites: slice | Ints, group: int, m: int, radius: float) -> Edges:
-        """From positions in `sites` to the nearest sites of a group, ties kept."""
-        own = self.sites.of_group(group)
-        search, counts = self.tree(group), self.sites.counts[own]
+    def nearest(self, sites: slice | Ints, groups: tuple[int, ...], m: int, radius: float) -> Edges:
+        """From positions in `sites` to the nearest sites of these groups, ties kept."""
+        among = np.concatenate([np.arange(*self.sites.bounds[g : g + 2]) for g in groups])
+        search = self._searches.get(groups)
+        if search is None:
+            strata = 1 if self.strata is None else int(self.strata.max()) + 1
+            search = neighbours.searcher(self.points.take(among, axis=0), strata)
+            if len(groups) == 1:  # larger pools are many, and each is searched once
+                self._searches[groups] = search
+        counts = self.sites.counts[among]
         edges = neighbours.nearest(search, counts, self.points[sites], m, radius, self.workers)
-        return edges._replace(column=edges.column + own.start)
+        return edges._replace(column=among[edges.column])
 
 
-def _covariates(panel: Panel, design: Match, period: int) -> tuple[list[str], Floats]:
-    names, x = panel.names(design.covariates), panel.covariates(design.covariates, period)
+def past_values(panel: Panel, design: Match, period: int) -> dict[str, Floats]:
+    """The columns that `pre()` terms add, as read in one period."""
     past = {}
     for node, k in design.histories:
         variable, *more = panel.variables[node.key]
@@ -134,10 +142,18 @@ def _covariates(panel: Panel, design: Match, period: int) -> tuple[list[str], Fl
             raise node.error("pre() takes one number that changes over time, such as the outcome.")
         for back in range(k or period + 1):
             past[f"pre({node.label})[{back + 1}]"] = variable.values[:, period - back]
-    return [*names, *past], np.vstack([x.T, *past.values()]).T if past else x
+    return past
 
 
-def _strata(panel: Panel, design: Match, period: int) -> Ints | None:
+def _covariates(panel: Panel, design: Match, period: int) -> tuple[list[str], Floats]:
+    names, x = panel.names(design.covariates), panel.covariates(design.covariates, period)
+    past = past_values(panel, design, period)
+    x = np.vstack([x.T, *past.values()]).T if past else x
+    return [*names, *past], np.asfortranarray(x)
+
+
+def exact_strata(panel: Panel, design: Match, period: int) -> Ints | None:
+    """Each unit's stratum in one period; None without `exact=`."""
     variables = [v for found in panel.read(design.exact, period).values() for v in found]
     columns = [encode(pd.Series(variable.values)) for variable in variables]
     return combine([(column.codes, len(column)) for column in columns])[0] if columns else None

@@ -1,0 +1,95 @@
+"""How good the matches are: the summary's lines, and warnings where the user should act."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from didmatch._errors import count, show
+from didmatch._estimators.match.cohorts import Study, is_weighted
+from didmatch._estimators.match.tables import total_weights
+from didmatch._staggered.scores import FEW_EFFECTIVE
+from didmatch._staggered.weighting import Weighting
+from didmatch._types import Floats
+
+_NOTICEABLE, _POOR = 0.1, 0.25  # standardised differences; a regression can mend the first
+_SKEWED = 0.5  # sampling weights' effective number of controls, over their number
+_AMPLE_M = 4
+
+
+def assess(study: Study, weighting: Weighting) -> tuple[dict[str, str], dict[str, float]]:
+    """The lines of the summary on match quality, and their numbers."""
+    panel, ledger, weighed = study.plan.panel, study.plan.request.ledger, weighting.weighed
+    if not weighed:
+        return {}, {}
+    usage = total_weights([own.controls for own in weighed], len(panel.units))
+    treated = np.concatenate([own.treated.weights for own in weighed])
+    effective, top = _effective(usage), int(usage.argmax())
+    statistics = {"effective_controls": effective, "heaviest_reuse": float(usage[top])}
+    share = f"{usage[top]:,.1f} of {count(len(treated), 'treated unit')}"
+    if is_weighted(panel):
+        share = f"{usage[top] / usage.sum():.1%} of the weight of the treated"
+    lines = {
+        "Controls used": f"{np.count_nonzero(usage):,}; effective number {effective:,.1f}",
+        "Heaviest reuse": f"{panel.unit} {show(panel.units[top])} stands in for {share}",
+    }
+    if effective < FEW_EFFECTIVE < _effective(treated) / 3:
+        ledger.warn(
+            "A handful of controls carry nearly all the weight, so overlap is poor and the "
+            "errors are imprecise. See balance() and weights()."
+        )
+    _advise_on_weights(study)
+    if (worst := weighting.balance.worst()) is None:
+        return lines, statistics
+    name, before, after = worst
+    statistics["worst_imbalance"] = abs(after)
+    if abs(after) > _NOTICEABLE:
+        _warn_of_imbalance(study, weighting, (1 / effective + 1 / _effective(treated)) ** 0.5)
+    imbalance = f"{after:z.3f} s.d. in {name} ({before:z.3f} before matching)"
+    return {"Worst imbalance": imbalance, **lines}, statistics
+
+
+def _effective(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _warn_of_imbalance(study: Study, weighting: Weighting, chance: float) -> None:
+    """Only beyond what a random assignment would leave: `chance` is its standard deviation."""
+    design, table = study.design, weighting.balance(False)
+    before, after = (table[f"std_diff_{when}"].abs() for when in ("before", "after"))
+    is_worse = after > before + _NOTICEABLE
+    is_poor = after > (_POOR if design.corrects_bias else _NOTICEABLE)
+    beyond_chance = after > chance * max(2, np.sqrt(2 * np.log(len(after))))
+    flagged = after[(is_poor | is_worse) & beyond_chance]
+    if flagged.empty:
+        return
+    name = flagged.idxmax()
+    remedies = ["replace=True"] * (not design.replace)
+    if not design.x:
+        remedies.append("finer strata, or matching on it within them")
+    else:
+        remedies += ["the bias correction"] * (design.bias is False and not design.pooled)
+        remedies.append("a smaller bandwidth" if design.kernel else "a caliper")
+        remedies.append("exact=")
+    study.plan.request.ledger.warn(
+        f"Matching {'makes balance worse' if is_worse[name] else 'leaves balance poor'}: {name} "
+        f"differs by {after[name]:.2f} s.d., against {before[name]:.2f} before"
+        + ", so the estimate leans on the linear correction" * design.corrects_bias
+        + f". See balance(), and try: {'; '.join(remedies)}."
+    )
+
+
+def _advise_on_weights(study: Study) -> None:
+    """With skewed weights, a control that happens to be heavy decides too much."""
+    panel, design = study.plan.panel, study.design
+    if design.kernel or design.m >= _AMPLE_M or not is_weighted(panel):
+        return
+    weights = panel.weights[panel.members(panel.never)]
+    matchings = [own.matching for own in study.comparisons]
+    pairs = sum(own.listing.size() for own in matchings)
+    has_ties = pairs >= _AMPLE_M * sum(own.is_matched.sum() for own in matchings)
+    if _effective(weights) < _SKEWED * len(weights) and not has_ties:
+        study.plan.request.ledger.note(
+            f"The weights are skewed: {count(len(weights), 'control')} count as "
+            f"{_effective(weights):,.0f}. With m={design.m} the estimate is then noisy and can be "
+            f"biased; a larger m, such as m={_AMPLE_M}, is safer."
+        )
