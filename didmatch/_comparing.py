@@ -113,12 +113,13 @@ def etable(
     if not isinstance(labels, Mapping | None):
         raise DidmatchError(f'labels takes a dict such as {{"treat": "Reform"}}, not {labels!r}.')
     names = Labels({as_text(name): as_text(text) for name, text in (labels or {}).items()})
+    levels = headings.by_outcome(keys, [column.outcome for column in columns])
     options = TableOptions(
         labels=names,
         keep=_texts(keep),
         drop=_texts(drop),
         order=_texts(order),
-        headers=headings.header_rows(headers, keys, names),
+        headers=headings.header_rows(headers, levels, names),
         rows=headings.own_rows(rows, keys, results),
         statistics=_texts(statistics),
         effects=effects,

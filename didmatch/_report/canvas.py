@@ -122,7 +122,7 @@ def legend(
     ticks = max((tick.get_window_extent().width for tick in ax.get_yticklabels()), default=0)
     room = max(one.bbox.x1 for one in [ax, *over]) - ax.bbox.x0 - max(ticks - 0.4 * dpi, -0.1 * dpi)
     size = "small" if room > 4 * dpi else "x-small"
-    names = [_wrapped(key.get_label(), letters(room / dpi * 72 - 22, size)) for key in handles]
+    names = [_wrapped(str(key.get_label()), letters(room / dpi * 72 - 22, size)) for key in handles]
     lift = 0.24 if over else 0.03  # inches
     anchor = ax.transAxes + ScaledTranslation(0, lift, ax.figure.dpi_scale_trans)
     style: dict[str, Any] = {"frameon": False, "fontsize": size, "borderaxespad": 0}
@@ -143,7 +143,8 @@ def _reserve(ax: Axes, inches: float) -> None:
 
     for old in [child for child in ax.child_axes if child.get_label() == _STRIP]:
         ax.child_axes.remove(old)
-    from_top = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, ax.transAxes)
+    corner: Any = ax.transAxes
+    from_top = ax.figure.dpi_scale_trans + ScaledTranslation(0, 1, corner)
     transform = blended_transform_factory(ax.transAxes, from_top)
     ax.inset_axes((0, 0, 1, inches), transform=transform, label=_STRIP).set_axis_off()
 

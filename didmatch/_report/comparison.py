@@ -41,8 +41,8 @@ class _Line:
 def compare(models: Sequence[Model], options: TableOptions) -> Table:
     """Estimates, then fixed effects, then how each column was estimated and on what."""
     outcomes = [options.labels.whole(model.outcome) for model in models]
-    header = [list(row) for row in options.headers if list(row) != outcomes]
-    if any(outcomes):
+    header = [list(row) for row in options.headers]
+    if any(outcomes) and outcomes not in header:
         shared = len(models) > 1 and len(set(outcomes)) == 1  # then it spans the other headers
         header.insert(0 if shared else len(header), outcomes)
     header.append([f"({at + 1})" for at in range(len(models))])

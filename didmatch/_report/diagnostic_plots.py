@@ -79,7 +79,7 @@ def _shares(scores: pd.Series, edges: Floats) -> Floats:
     return np.histogram(scores.clip(0, edges[-1]), edges)[0] / max(len(scores), 1)
 
 
-def _unsigned(share: float, _: int) -> str:
+def _unsigned(share: float, _: float) -> str:
     return f"{abs(round(share, 10)):g}"
 
 

@@ -181,7 +181,7 @@ def _statsmodels(result: Any) -> Model:
     )
     kind = _find(result, "cov_type")
     groups = (_find(result, "cov_kwds") or {}).get("groups") if kind == "cluster" else None
-    clusters = [str(groups.name)] if getattr(groups, "name", None) is not None else []
+    clusters = [] if (name := _find(groups, "name")) is None else [str(name)]
     # The `weights` of a GLM or a robust regression are those of its last iteration.
     given = ["weights"] if estimator == "WLS" or estimator.endswith("GEE") else []
     weights = [_find(model, name) for name in ("freq_weights", "var_weights", *given)]

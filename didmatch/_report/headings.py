@@ -23,6 +23,14 @@ def one_each(names: Iterable[Any], columns: int) -> list[str]:
     return texts
 
 
+def by_outcome(keys: Sequence[Any], outcomes: Sequence[str]) -> Sequence[Any]:
+    """Keys such as "sales: West", as `Fits` has them, become an outcome over a subgroup."""
+    pairs = list(zip(keys, outcomes, strict=True))
+    if all(type(key) is str and key.startswith(f"{outcome}: ") for key, outcome in pairs):
+        return [(outcome, key.removeprefix(f"{outcome}: ")) for key, outcome in pairs]
+    return keys
+
+
 def header_rows(headers: Any, keys: Sequence[Any], labels: Labels) -> list[list[str]]:
     """The rows over the outcomes. A list takes the place of the keys; spans stand above them."""
     given = [] if headers is None else list(headers) if is_list(headers) else [headers]

@@ -180,7 +180,7 @@ def joined(texts: Iterable[str], separator: str = "") -> str:
     if not any(isinstance(text, Math) for text in texts):
         return separator.join(texts)
     pieces = [part for text in texts for part in (separator, *parts(text))]
-    return Math(*filter(None, pieces[1:]))
+    return Math(*(piece for piece in pieces[1:] if piece))
 
 
 def as_text(value: Any) -> str:

@@ -126,6 +126,8 @@ def test_the_keys_of_any_mapping_head_the_columns(df):
     assert dm.etable({"a": y, "b": z}, headers=["c", "d"]) == dm.etable({"c": y, "d": z})
     fits = dm.fit(TWFE, df, split="region")
     assert dm.etable(fits) == dm.etable(list(fits.values()), headers=list(fits))
+    both = dm.fit("c(y, z) ~ treat", df[df.region != "c"], split="region")
+    assert headers(dm.etable(both))[:2] == [[("y", 2), ("z", 2)], [("a", 1), ("b", 1)] * 2]
 
 
 def test_rows_say_which_columns_have_weights_and_covariates(df):

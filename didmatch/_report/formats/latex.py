@@ -53,12 +53,12 @@ def _tabular(contents: Contents) -> list[str]:
         rows = [
             [_field(Span(text, at, 1), widths, "t") for at, text in enumerate(row)] for row in block
         ]
-        for at, (row, following) in enumerate(itertools.pairwise(block)):
+        for at, (fields, following) in enumerate(itertools.pairwise(block)):
             if not following[0] and rows[at][0].startswith(r"\parbox"):
                 # A label that wraps runs on beside the error, which stays under its estimate.
                 label = rows[at][0]
                 rows[at][0] = rf"\smash{{{label}}}"
-                if ems(row[0]) > 1.3 * widths.columns[0]:
+                if ems(fields[0]) > 1.3 * widths.columns[0]:
                     rows[at + 1][0] = (
                         rf"\vphantom{{\raisebox{{\normalbaselineskip}}[0pt]{{{label}}}}}"
                     )
