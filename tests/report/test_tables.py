@@ -29,7 +29,7 @@ def test_a_table_of_every_backend_has_their_numbers_and_descriptions(df):
     }
     assert rows["treat"] == [f"{r.coef().iloc[0]:.3f}***" for r in results]
     assert rows["Estimator"][:3] == ["TWFE", "Matched DiD", "CS (DR)"]
-    assert rows["Standard errors"][:2] == ["by unit", "Abadie-Imbens"]
+    assert rows["Standard errors"] == [r.__maketables_stat__("se_type") for r in results]
     assert rows["Controls"][:3] == ["never treated", "never treated", "not yet treated"]
     assert (rows["Observations"], rows["unit fixed effects"]) == (["1,200"] * 7, ["Yes"] * 7)
 
