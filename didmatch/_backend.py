@@ -126,7 +126,7 @@ class Fitted:
     """The lines below the table."""
     statistics: Mapping[str, float] = field(default_factory=dict)
     weights: str = ""
-    """The column of sampling weights, if any."""
+    """The column of sampling weights, if any. The door fills it in."""
     covariates: str = ""
     """Those of a design."""
     lost: str = ""

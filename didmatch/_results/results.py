@@ -60,6 +60,7 @@ class Results(TablesOfFit):
         if cells is not None and isinstance(cells.spread, Deferred):
             for shown in (rows, *cells.event_study):  # now, so that the summary prints at once
                 shown and shown.errors_beside()
+        fitted = replace(fitted, weights=request.options.weights or "")
         if request.options.inference == "conventional":
             fitted = replace(fitted, pretest_df=None)
         overall = rows if rows.kind == "overall" else overall

@@ -235,7 +235,6 @@ class Plan:
             controls=_CONTROLS[layout.control],
             effects=(panel.unit, panel.time),
             statistics=statistics,
-            weights=options.weights or "",
             covariates=self.covariates,
             lost=describe_losses(cells, self.lost),
             pretest_df=self.errors.pieces.pretest_df(placebos),
