@@ -53,7 +53,7 @@ def driscoll_kraay(
     x: Regressors, residuals: Floats, period: Ints, steps: Ints, lags: int
 ) -> Floats:
     """Newey-West on the scores summed within each period."""
-    totals = Regressors.of(np.hstack(list(x.sums(residuals, period, len(steps)))))
+    totals = Regressors.of(x.totals(residuals, period, len(steps)))
     return newey_west(totals, np.ones(len(steps)), np.zeros(len(steps), dtype=np.intp), steps, lags)
 
 

@@ -128,6 +128,19 @@ class Regressors:
             np.ix_(self.chosen, self.chosen)
         ]
 
+    def cross(self, weighted: Floats) -> Floats:
+        """The products with a weighted column that is already free of the fixed effects."""
+        found = np.array([column(ALL) @ weighted for column in self.columns])
+        if self.levels is not None:
+            found = np.append(found, self.levels.cross(weighted))
+        return found[self.chosen]
+
+    def replacing(self, at: int, values: Floats) -> Regressors:
+        """With other values in a column that is not one of the levels."""
+        columns = list(self.columns)
+        columns[self.chosen[at]] = values.__getitem__
+        return replace(self, columns=columns)
+
     def times(self, coefficients: Floats, n: int) -> Floats:
         """The linear combination, for every row."""
         full = np.zeros(len(self.columns) + (self.levels.size if self.levels else 0))
@@ -137,6 +150,10 @@ class Regressors:
             for coefficient, column in zip(full, self.columns, strict=False):
                 total[rows] += coefficient * column(rows)
         return total
+
+    def totals(self, values: Floats, groups: Ints, size: int) -> Floats:
+        """Columns x groups: `sums` for all the groups at once."""
+        return np.hstack(list(self.sums(values, groups, size))).reshape(len(self), size)
 
     def sums(self, values: Floats, groups: Ints, size: int) -> Iterator[Floats]:
         """Columns x groups, some groups at a time: sums of `values` times each column."""
