@@ -1,91 +1,170 @@
-"""Least squares with fixed effects and instruments, as R's fixest reads and computes it."""
+"""Regressions with fixed effects and instruments, as R's fixest reads and computes them."""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
-import pandas as pd
 
 from didmatch._backend import Backend, Fitted, Request
-from didmatch._errors import DidmatchError, count
-from didmatch._estimators.regression import poisson, prediction, timing
+from didmatch._errors import count
+from didmatch._estimators.regression import averages, events, inference, poisson, saturated, timing
+from didmatch._estimators.regression.coefficients import Coefficients
 from didmatch._estimators.regression.covariance import Errors
+from didmatch._estimators.regression.families import families
+from didmatch._estimators.regression.inference import Inference
 from didmatch._estimators.regression.instruments import two_stage
-from didmatch._estimators.regression.model import read_model
+from didmatch._estimators.regression.model import Model, read_model
 from didmatch._estimators.regression.solve import least_squares
-from didmatch._inference.estimates import Estimates
-from didmatch._inference.spread import Spread
+from didmatch._estimators.regression.support import Support
+from didmatch._formula.nodes import Node
+from didmatch._staggered.problems import describe_losses
 
 
 def _run(request: Request, _: None) -> Fitted:
-    formula, options = request.formula, request.options
-    is_poisson = options.family == "poisson"
-    if is_poisson:
-        model, errors, solution = poisson.estimate(request)
-    elif options.offset is not None:
-        raise DidmatchError(
-            'offset= needs family="poisson". In least squares, subtract it: I(y - x) ~ ...'
-        )
-    else:
-        model = read_model(request)
-        errors = Errors.of(model)
-        solution = (two_stage if formula.endogenous else least_squares)(model, errors)
-    rows = Estimates(
-        pd.Index(solution.names, name="term"),
-        solution.coefficients,
-        Spread(solution.covariance),
-        np.inf if is_poisson else errors.df(len(solution.names)),
-    )
-    cells, event = None, None
+    inference.check(request)
+    errors, fit = _estimate(request)
+    model = errors.model
+    indicators = families(model, list(fit.names))
+    treatment = timing.find_treatment(model, indicators)
+    support = Support.of(fit.solution, fit.names, indicators, treatment)
+    found = inference.infer(fit, errors, support, treatment)
+    if fit.rank > errors.df(0):
+        request.ledger.note("There are more coefficients than clusters: joint tests are limited.")
+    fitted = _described(errors, fit, found)
     if model.sunab is not None:
-        rows, cells = model.sunab.group_time(rows)
-    elif model.path is not None:
-        event = model.path.event_study(rows)
-    if cells is None and event is None and not is_poisson:
-        timing.note_staggering(model)
+        return _with_cells(fitted, model, fit, found, support)
+    rows, frame = found.rows(fit), treatment.frame if treatment else None
+    studies = events.event_studies(model, rows, fit.identified, frame)
+    if not any(own.path.term.is_relative for own in studies) and fitted.estimator in (
+        "TWFE",
+        "OLS",
+    ):
+        timing.note_staggering(model, indicators, treatment)
+    return _with_events(replace(fitted, rows=rows), model, studies, support, frame)
 
+
+def _estimate(request: Request) -> tuple[Errors, Coefficients]:
+    if request.options.family == "poisson":
+        _, errors, solution = poisson.estimate(request)
+        return errors, Coefficients.of(solution)
+    model = read_model(request, with_cells=False)
+    if model.sunab is not None:
+        is_wide = len(model.sunab.names) > saturated.STRUCTURED_ABOVE
+        frame = saturated.layout(model) if is_wide else ""
+        if not isinstance(frame, str):
+            errors = Errors.of(model)
+            return errors, saturated.fit(model, frame, errors)
+        model = model.with_cells(frame)
+    errors = Errors.of(model)
+    return errors, Coefficients.of(
+        (two_stage if model.endogenous else least_squares)(model, errors)
+    )
+
+
+def _described(errors: Errors, fit: Coefficients, found: Inference) -> Fitted:
+    """All but the estimates."""
+    model, solution = errors.model, fit.solution
+    formula, options = model.request.formula, model.request.options
     statistics = {**solution.statistics, **errors.statistics}
     shown = {"r2": "R2", "within_r2": "within R2"}
-    fit = [f"{name} {statistics[key]:.4f}" for key, name in shown.items() if key in statistics]
+    measures = [f"{name} {statistics[key]:.4f}" for key, name in shown.items() if key in statistics]
     effects = tuple(effect.node.label for effect in formula.effects)
     sizes = [f"{name} ({e.size:,})" for name, e in zip(effects, model.effects, strict=True)]
-    weighted = f", weighted by {options.weights}" if options.weights else ""
     title, estimator = "Least squares", "TWFE" if len(effects) == 2 else "OLS"
-    if is_poisson:
+    if options.family == "poisson":
         title, estimator = "Poisson regression", "Poisson"
     elif formula.endogenous:
         title, estimator = "Two-stage least squares", "2SLS"
-    elif cells is not None:
+    elif model.sunab is not None:
         title, estimator = "Sun and Abraham (2021) event study", "Sun-Abraham"
-    if len(solution.names) > errors.df(0) and np.isfinite(solution.covariance).all():
-        request.ledger.note("There are more coefficients than clusters: joint tests are limited.")
+    weighted = f", weighted by {options.weights}" if options.weights else ""
+    facts = {"Sample": count(model.n, "row") + weighted, "Periods": model.periods}
+    facts |= {"Fixed effects": ", ".join(sizes) or "none", "Errors": found.long}
     return Fitted(
         title,
         estimator,
-        errors.short,
+        found.short,
         model.n,
-        {
-            "Sample": count(model.n, "row") + weighted,
-            "Fixed effects": ", ".join(sizes) or "none",
-            "Errors": errors.long + ("; normal" if is_poisson else f"; t({rows.df:,.0f})"),
-        },
-        rows=rows,
-        cells=cells,
-        event=event,
+        {name: text for name, text in facts.items() if text},
         effects=effects,
         is_regression=True,
-        remarks={"Fit": ", ".join(fit), **solution.remarks},
+        remarks={"Fit": ", ".join(measures), **solution.remarks},
         statistics=statistics,
-        tables=prediction.tables(solution),
+        weights=options.weights or "",
+        panel=options.panel,
+        offset=options.offset,
+        tables=fit.tables,
     )
+
+
+def _with_cells(
+    fitted: Fitted, model: Model, fit: Coefficients, found: Inference, support: Support
+) -> Fitted:
+    sunab = model.sunab
+    assert sunab is not None
+    cells = averages.cells_of(model, fit, found)
+    placebos = np.flatnonzero(cells.placebo & np.isfinite(cells.values))
+    cohort = cells.cohort[placebos]
+    studies = (
+        events.event_studies(model, found.rows(fit), fit.identified, None) if model.paths else []
+    )
+    return replace(
+        fitted,
+        rows=averages.table(model, fit, found, cells),
+        cells=cells,
+        events={own.path.term.node.label: own.rows for own in studies},
+        covariates=_other_terms(model, sunab.node),
+        lost=describe_losses(cells, {}),
+        pretest_df=support.pretest_df(
+            [sunab.names[at] for at in placebos], np.bincount(cohort)[cohort]
+        ),
+        event_unit="" if sunab.is_relative else sunab.clock.unit,
+    )
+
+
+def _with_events(
+    fitted: Fitted,
+    model: Model,
+    studies: list[events.Event],
+    support: Support,
+    frame: timing.Frame | None,
+) -> Fitted:
+    main = events.standing_out(studies)
+    tested = [own.placebos for own in ([main] if main else studies)]
+    limits = [df for names in tested if (df := support.pretest_df(names, len(names))) is not None]
+    fitted = replace(
+        fitted,
+        events={own.path.term.node.label: own.rows for own in studies},
+        pretest_df=min(limits, default=None),
+    )
+    if main is None:
+        return fitted
+    return replace(
+        fitted,
+        event=main.rows,
+        covariates=_other_terms(model, main.path.term.node),
+        lost=main.lost,
+        unanchored=main.unanchored,
+        event_unit=main.unit(model, frame),
+    )
+
+
+def _other_terms(model: Model, node: Node) -> str:
+    terms = model.request.formula.terms
+    others = tuple(term for term in terms.terms if [f.key for f in term] != [node.key])
+    return replace(terms, terms=others).label
 
 
 _NEEDS_DESIGN = "It belongs to a design, as in y ~ treat | unit + time | cs(x)."
 REGRESSION = Backend(
     _run,
     None,
-    frozenset({"cluster", "vcov", "weights", "panel", "seed", "family", "offset"}),
+    frozenset({"cluster", "vcov", "weights", "panel", "seed", "bootstrap", "family", "offset"}),
     {
-        **dict.fromkeys(["control", "base", "anticipation", "bootstrap"], _NEEDS_DESIGN),
-        "periods": "Filter the rows of the data instead.",
+        **dict.fromkeys(["control", "base", "anticipation"], _NEEDS_DESIGN),
+        "periods": 'Choose rows with subset=, as in subset="year >= 2005".',
+        "weights_at": "A regression takes each row's own weight.",
     },
+    frozenset({"conventional", "adjusted", "jackknife", "wild"}),
 )

@@ -1,52 +1,39 @@
-"""fixest's `i()`: an indicator for each level, with references and bins, and its event study."""
+"""fixest's `i()`: an indicator for each level, with references and bins."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from didmatch._errors import DidmatchError, show
+from didmatch._backend import Request
+from didmatch._errors import DidmatchError, count, show
 from didmatch._formula.arguments import bind, literal
 from didmatch._formula.nodes import Call, Chain, Name, Node, Prefix, Value, is_call
-from didmatch._inference.estimates import Estimates
 from didmatch._input.columns import Codes, Variable, is_number, parse_numbers
-from didmatch._panel.scope import PanelScope
+from didmatch._input.ledger import Ledger
+from didmatch._panel.clock import Clock
 from didmatch._terms.functions import find_levels
-from didmatch._terms.matrix import Column, check_width
+from didmatch._terms.matrix import Column
 from didmatch._terms.operators import COMPARISONS
-from didmatch._types import Rows
+from didmatch._types import Mask, Rows
 
 PARAMETERS = ["factor_var", "var", "ref", "keep", "bin", "ref2", "keep2", "bin2"]
+MAX_INDICATORS = 5_000
+"""They are tabulated, not built, so the limit is that of their Gram matrix and its inverse."""
 
 
 @dataclass(frozen=True)
 class Path:
     """Where the coefficients of an `i()` lie in time."""
 
+    term: Indicators
     names: list[str]
     times: pd.Index
     reference: tuple[Any, ...]
-
-    def event_study(self, rows: Estimates) -> Estimates | None:
-        """Those rows, by time. Placebos are the negative times, or those before the reference."""
-        at = rows.index.get_indexer(self.names)
-        times = self.times[at >= 0]
-        if len(times) == 0:
-            return None
-        reference = self.reference
-        if is_number(times):  # a code such as -1000 for the never treated is no point in time
-            reach = max(times.max() - times.min(), 2)
-            reference = tuple(
-                r for r in reference if times.min() - reach <= r <= times.max() + reach
-            )
-        relative = is_number(times) and min(times.min(), *reference, 0) < 0 <= times.max()
-        start = 0 if relative else max(reference, default=times[0])
-        taken = rows.take(at[at >= 0])
-        placebo = np.asarray(times < start)
-        return replace(taken, index=times, kind="event", reference=reference, placebo=placebo)
+    binned: Mask
 
 
 @dataclass(frozen=True)
@@ -57,11 +44,19 @@ class Indicators:
     arguments: dict[str, Node]
     variables: list[Variable]
     times: pd.Index | None
-    """The levels of f as numbers or dates, if they are periods."""
+    """The levels of f as numbers or dates, if they lie in time."""
+    clock: Clock | None
+    """If f is a period."""
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether f counts from an event: it runs from below 0 to 0 or above, and is no period."""
+        times = self.times
+        return self.clock is None and times is not None and times.min() < 0 <= times.max()
 
     @classmethod
-    def read(cls, scope: PanelScope, node: Call) -> Indicators:
-        arguments = bind(node, PARAMETERS)
+    def read(cls, request: Request, node: Call) -> Indicators:
+        scope, arguments = request.scope, bind(node, PARAMETERS)
         factor, other = arguments["factor_var"], arguments.get("var")
         if (
             isinstance(other, Name)
@@ -69,17 +64,15 @@ class Indicators:
             and not scope.source.find(other.name)
         ):
             raise other.error(f"The i. prefix is not supported: write factor({other.name[2:]}).")
-        column = scope.codes(factor)
+        column, clock = scope.codes(factor), None
         times = column.labels if is_number(column.labels) else None
-        if times is None and isinstance(factor, Name):
+        if isinstance(factor, Name) and (times is None or _may_be_period(request, factor)):
             try:
-                clock, periods = scope.clock(factor)
+                clock, periods = scope.clock(factor, column)
             except DidmatchError:
                 pass  # ordinary categories
             else:
-                column = Codes(periods, clock.labels)
-                dates = pd.to_datetime(clock.keys, unit="D") if clock.is_dated else clock.keys
-                times = pd.Index(dates) if isinstance(clock.labels[0], str) else clock.labels
+                column, times = Codes(periods, clock.labels), clock.moments
         variables = [Variable(factor.label, column.codes, column.labels)]
         variables += scope.variables(other) if other else []
         if len(variables) > 2:
@@ -87,16 +80,25 @@ class Indicators:
         unused = [arguments[name] for name in PARAMETERS[5:] if name in arguments]
         if unused and (other is None or variables[-1].levels is None):
             raise unused[0].error("This applies only when i() has a second, categorical variable.")
-        return cls(node, arguments, variables, times)
+        return cls(node, arguments, variables, times, clock)
+
+    def warn_of_missing(self, ledger: Ledger, rows: Mask) -> None:
+        """Time since adoption is missing for the never treated, unless the user fills it in."""
+        if self.is_relative and (missing := np.count_nonzero(self.variables[0].values[rows] < 0)):
+            ledger.warn(
+                f"{self.variables[0].name!r} is missing in {count(missing, 'row')}, which are left "
+                "out. If they are the never treated, give them the reference, such as -1, so that "
+                "they serve as controls."
+            )
 
     def columns(self, rows: Rows, has_intercept: bool) -> tuple[list[Column], Path | None]:
         """The columns on the rows in use. Alone and without `ref`, the first level is omitted."""
         first, *others = (variable.take(rows) for variable in self.variables)
-        columns, kept, omitted = self._levels(first, "", has_intercept and not others)
+        columns, kept, omitted, binned = self._levels(first, "", has_intercept and not others)
         for other in others:
             inner = [Column(other.name, ((other.values, None),))]
             inner = inner if other.levels is None else self._levels(other, "2", False)[0]
-            check_width(len(columns) * len(inner), self.node)
+            self._check_width(len(columns) * len(inner))
             columns = [
                 Column(f"{a.name}:{b.name}", a.parts + b.parts) for a in columns for b in inner
             ]
@@ -105,12 +107,21 @@ class Indicators:
         own, times = self.variables[0].levels, self.times.rename(first.name)
         assert own is not None
         shown, reference = (times[own.get_indexer(labels)] for labels in (kept, omitted))
-        return columns, Path([column.name for column in columns], shown, tuple(reference))
+        names = [column.name for column in columns]
+        return columns, Path(self, names, shown, tuple(reference), binned)
+
+    def _check_width(self, width: int) -> None:
+        if width > MAX_INDICATORS:
+            raise self.node.error(
+                f"This has {width:,} levels, beyond the limit of {MAX_INDICATORS:,}. Pool distant "
+                'ones, as in bin = list("100" = ~ x >= 100), or count time in longer periods. An '
+                "id belongs among the fixed effects."
+            )
 
     def _levels(
         self, variable: Variable, suffix: str, omit_first: bool
-    ) -> tuple[list[Column], list[Any], list[Any]]:
-        """One column per level kept; and the levels that stand for those kept and omitted."""
+    ) -> tuple[list[Column], list[Any], list[Any], Mask]:
+        """A column per level kept; the levels for those kept and omitted; which kept are bins."""
         levels, codes = variable.levels, variable.values
         assert levels is not None
         ref, keep, bins = (self.arguments.get(name + suffix) for name in ("ref", "keep", "bin"))
@@ -121,7 +132,7 @@ class Indicators:
             stands_for[members] = at = named[0] if named else inner
             names[at] = name
         left = [int(at) for at in np.unique(stands_for)]
-        check_width(len(left), self.node)
+        self._check_width(len(left))
         omitted = left[:1] if omit_first and ref is None and keep is None else []
         if isinstance(ref, Value) and isinstance(ref.value, bool):
             omitted = left[: ref.value]
@@ -131,7 +142,13 @@ class Indicators:
             left = [left[at] for at in find_levels(pd.Index(names)[left], keep)]
         kept, codes = [at for at in left if at not in omitted], stands_for.astype(np.int32)[codes]
         columns = [Column(f"{variable.name}::{names[at]}", ((codes, at),)) for at in kept]
-        return columns, list(levels[kept]), list(levels[omitted])
+        return columns, list(levels[kept]), list(levels[omitted]), np.bincount(stands_for)[kept] > 1
+
+
+def _may_be_period(request: Request, factor: Name) -> bool:
+    """Numbers are read by the clock only if the formula or `panel=` groups the rows by them."""
+    keys = [key for effect in request.formula.effects for key in effect.keys]
+    return factor.key in {key.key for key in (*keys, *(request.scope.panel or ()))}
 
 
 def _bins(node: Node, levels: pd.Index) -> list[tuple[str, list[int]]]:

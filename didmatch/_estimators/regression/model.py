@@ -3,22 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from didmatch._backend import Request
-from didmatch._estimators.regression.indicators import Indicators, Path
+from didmatch._errors import show
+from didmatch._estimators.regression.indicators import MAX_INDICATORS, Indicators, Path
 from didmatch._estimators.regression.sunab import Sunab
 from didmatch._estimators.regression.vcov import Vcov, read_vcov
-from didmatch._formula.nodes import Call, is_call
+from didmatch._formula.nodes import Call, Node, is_call
 from didmatch._input.columns import Codes, Variable
 from didmatch._numerics.absorb import FixedEffect
+from didmatch._numerics.groups import is_nested
 from didmatch._panel.clock import Clock
 from didmatch._panel.sample import check_weights, flaws
+from didmatch._terms.factors import Coding
 from didmatch._terms.functions import LAGS
-from didmatch._terms.matrix import Coded, Column, expand
-from didmatch._types import ALL, Floats, Mask, Rows
+from didmatch._terms.matrix import MAX_COLUMNS, Coded, Column, expand
+from didmatch._types import ALL, Array, Floats, Mask, Rows
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,8 @@ class Model:
     keys: list[Codes]
     """The clusters; or the unit and period of autocorrelation-robust errors."""
     clock: Clock | None
-    path: Path | None
+    paths: list[Path]
+    """The `i()` terms whose levels lie in time."""
     sunab: Sunab | None
     rows: Rows
     """Those of the data that are used."""
@@ -47,6 +52,62 @@ class Model:
     @property
     def n(self) -> int:
         return len(self.y)
+
+    @property
+    def periods(self) -> str:
+        """How the periods were read, if anything depends on their order."""
+        scope, clocks = self.request.scope, [path.term.clock for path in self.paths]
+        if self.sunab is not None and not self.sunab.is_relative:
+            clocks.insert(0, self.sunab.clock)
+        if scope.panel and _first_lag(self.request):
+            clocks.append(scope.clock(scope.panel[1])[0])
+        return next((clock.description for clock in (*clocks, self.clock) if clock), "")
+
+    @cached_property
+    def nesting(self) -> list[list[bool]]:
+        """For each way of clustering, whether each fixed effect lies within its clusters."""
+        return [
+            [e.size >= len(key) and is_nested(e.codes, e.size, key.codes) for e in self.effects]
+            for key in (self.keys if self.vcov.kind == "cluster" else ())
+        ]
+
+    @cached_property
+    def _owners(self) -> dict[int, Node]:
+        formula, owners = self.request.formula, {}
+        for terms in (formula.terms, formula.endogenous, formula.instruments):
+            for factor in terms.factors:
+                for own in self.coded[factor.key]:
+                    parts = own.parts if isinstance(own, Column) else ((own.values, None),)
+                    owners |= {id(values): factor for values, _ in parts}
+        return owners
+
+    def factor_of(self, values: Array) -> Node | None:
+        """The factor of the formula that a part of some column comes from; None for contrasts."""
+        return self._owners.get(id(values))
+
+    def states_reference(self, values: Array) -> bool:
+        """Whether these codes are of a factor whose level 0 the user made the reference."""
+        factor = self.factor_of(values)
+        return factor is not None and Coding.of(factor).reference is not None
+
+    @property
+    def stated_references(self) -> set[str]:
+        """The columns of such levels, which exist only in a term that has all its levels."""
+        return {
+            column.name
+            for column in self.columns
+            if any(level == 0 and self.states_reference(values) for values, level in column.parts)
+        }
+
+    def with_cells(self, advice: str = "") -> Model:
+        """With a column for each cell of `sunab()`. `advice` is for when they are too many."""
+        if self.sunab is None:
+            return self
+        coded = {**self.coded, self.sunab.node.key: self.sunab.columns(advice)}
+        centred = self.intercept or any(effect.intercept for effect in self.effects)
+        limit = MAX_INDICATORS + MAX_COLUMNS
+        columns = expand(self.request.formula.terms, coded, centred, limit)
+        return replace(self, coded=coded, columns=columns)
 
 
 class _Filter:
@@ -84,7 +145,9 @@ class _Filter:
 
 
 def read_model(
-    request: Request, screen: Callable[[Model], tuple[Mask, str] | None] | None = None
+    request: Request,
+    screen: Callable[[Model], tuple[Mask, str] | None] | None = None,
+    with_cells: bool = True,
 ) -> Model:
     """Evaluate the formula and the options, and drop the rows that cannot be used.
 
@@ -115,12 +178,13 @@ def read_model(
         scaled = None if weights is None else weights[rows] / weights[rows].mean()
         intercept = formula.terms.intercept and not formula.effects
         centred = intercept or any(effect.intercept for effect in formula.effects)
-        coded, path, sunab = factors.take(rows, centred, scaled)
+        coded, paths, sunab = factors.take(rows, centred, scaled)
+        limit = MAX_INDICATORS if factors.indicators else MAX_COLUMNS
         codes = [used[effect.name] for effect in formula.effects]
-        return Model(
+        model = Model(
             request,
             outcome.values[rows],
-            expand(formula.terms, coded, centred),
+            expand(formula.terms, coded, centred, limit),
             expand(formula.endogenous, coded, centred),
             expand(formula.instruments, coded, centred),
             intercept,
@@ -133,11 +197,12 @@ def read_model(
             vcov,
             [used[key.name] for key in vcov.keys],
             clock,
-            path,
+            paths,
             sunab,
             rows,
             coded,
         )
+        return model.with_cells() if with_cells else model
 
     model = cut()
     while screen and (found := screen(model)):
@@ -155,11 +220,13 @@ class _Factors:
         formula, scope = request.formula, request.scope
         sides = (formula.terms, formula.endogenous, formula.instruments)
         self.sunab = Sunab.find(request)
+        self.factors = {f.key: f for terms in sides for f in terms.factors}
         self.indicators: dict[str, Indicators] = {}
         self.variables: dict[str, list[Variable]] = {}
-        for key, factor in {f.key: f for terms in sides for f in terms.factors}.items():
+        for key, factor in self.factors.items():
             if isinstance(factor, Call) and factor.function == "i":
-                self.indicators[key] = Indicators.read(scope, factor)
+                self.indicators[key] = Indicators.read(request, factor)
+                self.indicators[key].warn_of_missing(request.ledger, left.keep)
                 left.drop_flawed(self.indicators[key].variables)
             elif self.sunab is None or key != self.sunab.node.key:
                 self.variables[key] = scope.variables(factor)
@@ -169,18 +236,32 @@ class _Factors:
 
     def take(
         self, rows: Rows, centred: bool, weights: Floats | None
-    ) -> tuple[Coded, Path | None, Sunab | None]:
-        """On the rows in use; with the first `i()` that is an event study."""
-        coded: dict[str, Sequence[Variable | Column]]
-        coded = {key: [v.take(rows) for v in found] for key, found in self.variables.items()}
-        first = None
+    ) -> tuple[Coded, list[Path], Sunab | None]:
+        """On the rows in use. `sunab()` has no columns yet."""
+        coded: dict[str, Sequence[Variable | Column]] = {}
+        for key, found in self.variables.items():
+            coded[key] = taken = [v.take(rows) for v in found]
+            if len(found) == 1:
+                _check_reference(self.factors[key], found[0], taken[0])
+        paths = []
         for key, term in self.indicators.items():
             coded[key], path = term.columns(rows, centred)
-            first = first or path
+            paths += [path] if path else []
         sunab = self.sunab.take(rows, weights) if self.sunab else None
         if sunab:
-            coded[sunab.node.key] = sunab.columns
-        return coded, first, sunab
+            coded[sunab.node.key] = []
+        return coded, paths, sunab
+
+
+def _check_reference(factor: Node, whole: Variable, used: Variable) -> None:
+    """No other level may stand in for a stated reference."""
+    if whole.levels is None or used.levels is None or used.levels[0] == whole.levels[0]:
+        return
+    if (reference := Coding.of(factor).reference) is not None:
+        raise reference.error(
+            f"No row of the reference, {show(whole.levels[0])}, can be used: each has a missing "
+            "value or is alone in a fixed effect. Choose another."
+        )
 
 
 def _read_weights(request: Request, left: _Filter) -> Floats | None:
@@ -194,10 +275,13 @@ def _read_weights(request: Request, left: _Filter) -> Floats | None:
     return weights
 
 
+def _first_lag(request: Request) -> Node | None:
+    return next((node for node in request.formula.tree.walk() if is_call(node, *LAGS)), None)
+
+
 def _check_lags(request: Request) -> None:
     """Lags follow the first two fixed effects unless `panel=` says otherwise: say which."""
-    scope = request.scope
-    lag = next((node for node in request.formula.tree.walk() if is_call(node, *LAGS)), None)
+    scope, lag = request.scope, _first_lag(request)
     if lag is None or scope.panel is None:
         return
     unit, time = (node.name for node in scope.panel)

@@ -159,7 +159,7 @@ def tables(solution: Solution) -> dict[str, Callable[..., Any]]:
     repeats, tolerance = _repeats(within, solution.kept)
     combinations = np.vstack([residual, repeats])
 
-    coefficients = np.insert(-combinations, [1] * _PROBES, 0, axis=0).T
+    coefficients = np.insert(-within.raw(combinations), [1] * _PROBES, 0, axis=0).T
     constant = np.zeros(coefficients.shape[1])
     constant[0] = within.means[-1]
     terms = {name: (within.means[at], coefficients[at]) for at, name in enumerate(within.names)}

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from didmatch._estimators.regression import rounding
 from didmatch._estimators.regression.covariance import Errors
 from didmatch._estimators.regression.model import Model
 from didmatch._numerics.absorb import Absorber
-from didmatch._numerics.linear import COLLINEAR, independent, inverse
+from didmatch._numerics.absorb_basis import weigh
+from didmatch._numerics.linear import COLLINEAR, inverse, remainders
 from didmatch._numerics.regressors import Levels, Regressors
 from didmatch._parallel import progress
 from didmatch._terms.matrix import Column
@@ -19,6 +21,8 @@ from didmatch._types import Floats, Ints, Rows
 KEPT_ENTRIES = 1 << 20  # a larger matrix is not held, unless it has only a few columns
 _ABSORBED = 1e-14  # share of a column's variance below which the fixed effects explain it
 _TABULATED = 1e-9  # the same, and the bar for collinearity, where sums come from tabulations
+_NEAR = 1e-8  # share of a column left by the others, below which a Gram matrix loses its digits
+_SWEPT = 1e-11  # of a column's length: the most that absorbing the fixed effects gets wrong
 
 
 @dataclass(frozen=True)
@@ -31,11 +35,20 @@ class Solution:
     kept: Ints
     beta: Floats
     """The coefficients of the `kept` columns, as `within` holds them."""
+    residuals: Floats
     remarks: dict[str, str] = field(default_factory=dict)
+
+    def reported(self, changes: Floats) -> Floats:
+        """How changes in `beta`, one in each column, move the `coefficients`."""
+        return self.within.reported(self.kept, changes)
 
 
 class Within:
-    """The regressors and then the outcome, less their fixed effects or their means."""
+    """The regressors and then the outcome, less their fixed effects or their means.
+
+    A column that earlier ones nearly repeat, as year and year^2 do year^3, is held as what they
+    leave of it. `raw` and `reported` lead back to the columns as they were written.
+    """
 
     def __init__(self, model: Model, columns: Sequence[Column]) -> None:
         ones = Column("Intercept", ((np.broadcast_to(1.0, model.n), None),))
@@ -63,6 +76,80 @@ class Within:
         gone = np.diag(self.gram) <= bar * self.variation + (1e-14 * self.means) ** 2 * model.n
         gone[-1] = False
         self.gram[gone], self.gram[:, gone] = 0, 0
+        self.lengths = np.sqrt(np.abs(np.diag(self.gram)))
+        """Of the columns as written, less their fixed effects."""
+        self.sizes = np.sqrt(self.variation + self.means**2 * model.n)
+        """The same, with nothing removed."""
+        self._columns, self._redundant = columns, gone
+        self._replaced: dict[int, Floats] = {}
+        self._condition([at for at in plain[:-1] if rounding.has_numbers(columns[at])])
+
+    def _condition(self, numeric: list[int]) -> None:
+        """Look again, in the rows themselves, at the columns of which little is left."""
+        left = None
+        for at in numeric:
+            if left is None:
+                left = self._remainders(np.arange(len(self.names)))
+            floor = max(_NEAR * self.gram[at, at], COLLINEAR * self.sizes[at] ** 2)
+            if self._redundant[at] or left[at] > floor:
+                continue
+            is_far = rounding.is_far_from_zero(self._columns[at])
+            if is_far or left[at] > 0:
+                self._settle(at, is_far)
+                left = None
+
+    def _settle(self, at: int, is_far: bool) -> None:
+        """Mark a column as redundant if only rounding is left of it, or else hold what is left."""
+        model = self.model
+        if self.lengths[at] <= self._noise(at):
+            self._redundant[at], self.gram[at], self.gram[:, at] = True, 0, 0
+            return
+        earlier = self.independent(np.arange(min(at, model.intercept + len(model.columns))))
+        bread = inverse(self.gram[np.ix_(earlier, earlier)])
+        slopes = bread @ self.gram[earlier, at]
+        weighted = weigh(self.residuals(earlier, slopes, at), model.weights)
+        slopes += bread @ self.x.take(earlier).cross(weighted)
+        values, combination = self.residuals(earlier, slopes, at), np.zeros(len(self.gram))
+        combination[earlier], combination[at] = -slopes, 1
+        combination = self.raw(combination)
+        used = np.flatnonzero(np.abs(combination) * self.sizes > 1e-3 * self.lengths[at])
+        noise = sum(abs(combination[k]) * self._noise(int(k)) for k in used)
+        share = self.squares(values) / self.gram[at, at]
+        if self.squares(values) <= noise**2 or (share <= self._tolerance and not is_far):
+            self._redundant[at] = True
+        elif share < _NEAR:
+            self.x, self._replaced[at] = self.x.replacing(at, values), combination
+            self.gram[at] = self.gram[:, at] = self.x.cross(weigh(values, model.weights))
+
+    def _noise(self, at: int) -> float:
+        """The length of the error in a column, from storing it and from absorbing."""
+        precision = rounding.precision(self.model, self._columns[at])
+        return float(precision * self.sizes[at] + _SWEPT * self.lengths[at])
+
+    def _remainders(self, candidates: Ints) -> Floats:
+        gram = self.gram[np.ix_(candidates, candidates)]
+        redundant = np.flatnonzero(self._redundant[candidates])
+        gram[redundant, redundant] = 0
+        return remainders(gram, self._tolerance)
+
+    def raw(self, combinations: Floats) -> Floats:
+        """Combinations of the columns as they are held, along the last axis, as written ones."""
+        found = combinations.copy()
+        found[..., list(self._replaced)] = 0
+        for at, own in self._replaced.items():
+            found += combinations[..., at, None] * own
+        return found
+
+    def reported(self, kept: Ints, changes: Floats) -> Floats:
+        """The same for coefficients, along the first axis. An intercept also feels the means."""
+        if not (self._replaced or self.model.intercept):
+            return changes
+        full = np.zeros((*changes.T.shape[:-1], len(self.gram)))
+        full[..., kept] = changes.T
+        full = self.raw(full)
+        if self.model.intercept:
+            full[..., 0] -= full @ self.means
+        return full[..., kept].T
 
     def _absorb(
         self, absorber: Absorber | None, at: int, column: Column, keep: bool
@@ -88,10 +175,11 @@ class Within:
 
     def independent(self, candidates: Ints) -> Ints:
         """The candidates that are not collinear with earlier ones."""
-        return candidates[independent(self.gram[np.ix_(candidates, candidates)], self._tolerance)]
+        return candidates[self._remainders(candidates) > 0]
 
     def fixed_effects(self, combination: Floats) -> Floats:
         """The absorber's coefficients, end to end, for a combination of columns and outcome."""
+        combination = self.raw(combination)
         total = sum(combination[at] * np.concatenate(own) for at, own in self._effects.items())
         if self.x.levels is not None:
             total = total + self.x.levels.effects(combination[self._family])
@@ -101,7 +189,9 @@ class Within:
         """The candidates that are not collinear with earlier ones. The others are reported."""
         kept = self.independent(candidates)
         lost = [self.names[at] for at in np.setdiff1d(candidates, kept)]
-        self.model.request.ledger.drop("term", lost, "collinear", warn="")
+        stated = self.model.stated_references if lost else set()
+        unexpected = [name for name in lost if name not in stated]
+        self.model.request.ledger.drop("term", unexpected, "collinear", warn="")
         return kept
 
     def residuals(self, kept: Ints, beta: Floats, outcome: int = -1) -> Floats:
@@ -109,14 +199,10 @@ class Within:
 
     def finish(self, kept: Ints, beta: Floats, covariance: Floats, residuals: Floats) -> Solution:
         """Undo the centring, which only the intercept feels, and measure the fit."""
-        given = beta
+        coefficients = self.reported(kept, beta)
         if self.model.intercept:
-            undo = np.eye(len(kept))
-            undo[kept == 0] -= self.means[kept]
-            beta, covariance = (
-                undo @ beta + (kept == 0) * self.means[-1],
-                undo @ covariance @ undo.T,
-            )
+            coefficients = coefficients + (kept == 0) * self.means[-1]
+        covariance = self.reported(kept, self.reported(kept, covariance).T).T
         totals = {"r2": self.variation[-1]} | (
             {"within_r2": self.gram[-1, -1]} if self.model.effects else {}
         )
@@ -124,9 +210,8 @@ class Within:
         statistics = {
             name: float(1 - left / total) if total > 0 else np.nan for name, total in totals.items()
         }
-        return Solution(
-            [self.names[at] for at in kept], beta, covariance, statistics, self, kept, given
-        )
+        names = [self.names[at] for at in kept]
+        return Solution(names, coefficients, covariance, statistics, self, kept, beta, residuals)
 
 
 def _family(columns: Sequence[Column]) -> list[int]:
@@ -153,14 +238,20 @@ def least_squares(model: Model, errors: Errors) -> Solution:
     """Solve the normal equations of the absorbed columns."""
     within = Within(model, model.columns)
     kept = within.usable(np.arange(len(within.names)))
-    if len(kept) == 0:
+    if len(kept) == 0 and (model.columns or not model.effects):
         raise model.request.ledger.error(
             "There is nothing to estimate: no term varies once the fixed effects are removed. "
             "A treatment must change within some units, and not at once for all."
         )
+    return fit_columns(within, kept, errors)
+
+
+def fit_columns(within: Within, kept: Ints, errors: Errors | None = None) -> Solution:
+    """The fit of some independent columns, or of none. Without `errors` it has no covariance."""
     bread = inverse(within.gram[np.ix_(kept, kept)])
     beta = bread @ within.gram[kept, -1]
     residuals = within.residuals(kept, beta)
-    return within.finish(
-        kept, beta, errors.covariance(bread, within.x.take(kept), residuals), residuals
-    )
+    covariance = np.full(bread.shape, np.nan)
+    if errors is not None and len(kept):
+        covariance = errors.covariance(bread, within.x.take(kept), residuals)
+    return within.finish(kept, beta, covariance, residuals)

@@ -4,25 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from didmatch._backend import Request
-from didmatch._errors import show
+from didmatch._errors import DidmatchError, show
+from didmatch._estimators.regression.indicators import MAX_INDICATORS
 from didmatch._formula.arguments import bind, literal, literals
 from didmatch._formula.nodes import Call, Name, Node, is_call
-from didmatch._inference.cells import Cells
-from didmatch._inference.estimates import Estimates
-from didmatch._inference.spread import Spread
-from didmatch._input.columns import Codes, encode
-from didmatch._numerics.groups import combine, representatives
-from didmatch._panel.adoption import NEVER, place_dates
+from didmatch._inference.cells import MAX_CELLS
+from didmatch._input.columns import Codes, encode, is_number, parse_numbers
+from didmatch._numerics.groups import combine, is_nested, representatives
 from didmatch._panel.clock import Clock, read_clock
+from didmatch._panel.dates import NEVER, place_dates
 from didmatch._terms.functions import find_levels
-from didmatch._terms.matrix import Column, check_width
+from didmatch._terms.matrix import Column
 from didmatch._types import Floats, Ints, Mask, Rows
 
+_NONE = partial(np.zeros, 0, dtype=np.intp)
 _PARAMETERS = [
     "cohort",
     "period",
@@ -47,9 +48,15 @@ class Sunab:
     clock: Clock
     adoption: Ints
     period: Ints
-    columns: list[Column] = field(default_factory=list)
-    mass: Floats = field(default_factory=lambda: np.zeros(0))
-    counts: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    is_relative: bool
+    """Whether the user gave time since adoption, and not the period."""
+    codes: Ints = field(default_factory=_NONE)
+    """Each row's cell; the number of cells for the never treated and in a reference period."""
+    cohort: Ints = field(default_factory=_NONE)
+    """Each row's adoption period; -1 for the never treated."""
+    names: list[str] = field(default_factory=list)
+    mass: Floats = field(default_factory=_NONE)
+    counts: Ints = field(default_factory=_NONE)
     reference: tuple[float, ...] = ()
 
     @classmethod
@@ -70,15 +77,24 @@ class Sunab:
         cohort, time = arguments["cohort"], arguments["period"]
         if not isinstance(time, Name):
             raise time.error("The period must be a column.")
-        dates, (clock, period) = scope.codes(cohort), scope.clock(time)
-        keys, absorbed = clock.keys, [k.name for e in request.formula.effects for k in e.keys]
-        if clock.is_numeric and 0 in keys[1:-1] and time.name not in absorbed:
+        dates = scope.cohorts(cohort, time)
+        if is_relative := _is_relative(request, dates, time):
             request.ledger.note(f"sunab() reads {time.name!r} as time relative to adoption.")
-            dates, clock, period = _to_calendar(request, cohort, time)
-        adoption = place_dates(dates, clock, cohort, request.ledger, "row")
+            clock, period, adoption = _to_calendar(request, cohort, dates, time)
+        else:
+            clock, period = scope.clock(time)
+            adoption = place_dates(dates, clock, cohort, request.ledger, "row")
         if "ref.c" in arguments:
             adoption[np.isin(dates.codes, find_levels(dates.labels, arguments["ref.c"]))] = NEVER
-        return cls(request, node, arguments, clock, adoption, period)
+        return cls(request, node, arguments, clock, adoption, period, is_relative)
+
+    def asks_for(self, option: str) -> bool:
+        return option in self.arguments and bool(literal(self.arguments[option]))
+
+    @property
+    def event(self) -> Floats:
+        ticks = self.clock.ticks
+        return np.round(ticks[self.period] - ticks[self.adoption], 9)
 
     def unusable(self) -> Iterator[tuple[Mask, str]]:
         yield self.period < 0, f"missing {self.clock.name}"
@@ -88,93 +104,109 @@ class Sunab:
         """Lay out the cells on the rows in use."""
         adoption, period, periods = self.adoption[rows], self.period[rows], len(self.clock)
         treated = adoption < NEVER
-        codes, size = combine([(np.where(treated, adoption, -1), periods), (period, periods)])
-        check_width(size, self.node)
-        codes = codes.astype(np.int16)
+        cohort = np.where(treated, adoption, -1)
+        codes, size = combine([(cohort, periods), (period, periods)])
+        if size > MAX_CELLS:
+            raise self.node.error(
+                f"This has {size:,} cells, beyond the limit of {MAX_CELLS:,}. Count time in longer "
+                "periods, or keep only some cohorts with subset=."
+            )
         first = np.flatnonzero(treated)[representatives(codes[treated], size)]
-        adoption, period = adoption[first], period[first]
-        event = np.round(self.clock.ticks[period] - self.clock.ticks[adoption], 9)
-        omitted = period == adoption - 1
+        every = replace(self, adoption=adoption[first], period=period[first])
+        event, omitted = every.event, every.period == every.adoption - 1
         if "ref.p" in self.arguments:
             omitted = np.isin(event, literals(self.arguments["ref.p"]))
         reference = tuple(np.unique(event[omitted]))
-        if not reference or (treated.all() and len(reference) < 2):
+        states_two = "ref.p" in self.arguments and len(reference) > 1
+        if not reference or (treated.all() and not states_two):
             raise self.node.error(
                 "sunab() needs treated cohorts, a reference period before their adoption, and "
-                "never-treated units. Without those, drop the periods from the last adoption on."
+                "never-treated units. Without those, drop the periods from the last adoption on, "
+                "and name the last cohort in ref.c=."
             )
-        cells, labels = np.flatnonzero(~omitted), self.clock.labels
-        names = [
-            f"{self.clock.name}::{show(event[c])}:cohort::{show(labels[adoption[c]])}"
-            for c in cells
-        ]
-        counts = np.bincount(codes[treated])
-        if counts[cells].min(initial=2) < 2:
-            self.request.ledger.warn(
-                "Some cells of sunab() hold one row. As in fixest, their errors are too small."
-            )
+        cells, labels = np.flatnonzero(~omitted), [show(label) for label in self.clock.labels]
+        number = np.full(size + 1, len(cells), dtype=np.int16 if size < 2**15 else np.int32)
+        number[cells] = np.arange(len(cells))
+        codes, name = number[codes], self.arguments["period"].label
         return replace(
             self,
-            adoption=adoption[cells],
-            period=period[cells],
-            columns=[
-                Column(name, ((codes, int(c)),)) for name, c in zip(names, cells, strict=True)
-            ],
-            mass=np.bincount(codes[treated], None if weights is None else weights[treated])[cells]
-            * 1.0,
-            counts=counts[cells],
+            adoption=every.adoption[cells],
+            period=every.period[cells],
+            codes=codes,
+            cohort=cohort,
+            names=[f"{name}::{show(event[c])}:cohort::{labels[every.adoption[c]]}" for c in cells],
+            mass=np.bincount(codes, weights)[:-1].astype(np.float64),
+            counts=np.bincount(codes)[:-1],
             reference=reference,
         )
 
-    def group_time(self, rows: Estimates) -> tuple[Estimates, Cells]:
-        """The table that fixest prints, and the cells. Their weights count as known, as there."""
-        at = rows.index.get_indexer([column.name for column in self.columns])
-        k, known = len(at), at >= 0
-        event = np.round(self.clock.ticks[self.period] - self.clock.ticks[self.adoption], 9)
-        dates, cohort = np.unique(self.adoption, return_inverse=True)
-        cells = Cells(
-            term="ATT",
-            cohorts=self.clock.labels[dates],
-            periods=self.clock.labels,
-            cohort=cohort,
-            period=self.period,
-            event=event,
-            values=np.where(known, rows.values[at], np.nan),
-            placebo=event < 0,
-            mass=self.mass,
-            mass_of=np.arange(k),
-            spread=Spread(rows.spread.take(at).covariance * np.outer(known, known)),
-            df=rows.df,
-            reference=self.reference,
-            treated=self.counts,
-            controls=None,
-            support=np.full(k, 2),
-            total_support=2,
-        )
-        if "no_agg" in self.arguments and literal(self.arguments["no_agg"]):
-            return rows, cells
-        groups = {f"{self.clock.name}::{show(e)}": event == e for e in np.unique(event[known])}
-        if "att" in self.arguments and literal(self.arguments["att"]):
-            groups = {"ATT": event >= 0}
-        shares = np.array([members * known * self.mass for members in groups.values()]).reshape(
-            -1, k
-        )
-        others = np.setdiff1d(np.arange(len(rows.values)), at)
-        averages = np.zeros((len(shares), len(rows.values)))
-        with np.errstate(invalid="ignore"):
-            averages[:, at[known]] = shares[:, known] / shares.sum(axis=1, keepdims=True)
-        jacobian = np.vstack([others[:, None] == np.arange(len(rows.values)), averages])
-        index = pd.Index([*rows.index[others], *groups], name="term")
-        spread: Spread = rows.spread.transform(jacobian)
-        return Estimates(index, jacobian @ rows.values, spread, rows.df), cells
+    def columns(self, advice: str) -> list[Column]:
+        """An indicator for each cell. `advice` says why the fit needs them."""
+        if len(self.names) > MAX_INDICATORS:
+            raise self.node.error(
+                f"This has {len(self.names):,} cells. Over {MAX_INDICATORS:,}, sunab() needs "
+                f"{advice or 'least squares'}. Otherwise count time in longer periods, keep fewer "
+                "cohorts with subset=, or use impute(), which takes any fixed effects."
+            )
+        return [Column(name, ((self.codes, at),)) for at, name in enumerate(self.names)]
 
 
-def _to_calendar(request: Request, cohort: Node, time: Name) -> tuple[Codes, Clock, Ints]:
-    """Dates and periods from relative time. A cohort that never reaches 0 is never treated."""
-    dates, relative = request.scope.numbers(cohort), request.scope.numbers(time)
-    reaches = pd.Series(relative).groupby(dates).transform("max").to_numpy() >= 0
-    reaches &= (dates != 0) & np.isfinite(dates)
+def _is_relative(request: Request, cohorts: Codes, time: Name) -> bool:
+    """Whether a column that runs through 0 counts from adoption, or is a calendar that does so.
+
+    Cohorts share the ends of a calendar; those of time since adoption shift with the cohort.
+    """
+    if time.name in [key.name for effect in request.formula.effects for key in effect.keys]:
+        return False
+    column = request.scope.codes(time)
+    times = parse_numbers(column.labels)
+    if not (times == 0).any() or not np.nanmin(times) < 0 < np.nanmax(times):
+        return False
+    by_cohort = pd.Series(column.spread(times, np.nan)).groupby(cohorts.codes)
+    ends = by_cohort.agg(["min", "max"]).dropna()
+    dates = np.append(parse_numbers(cohorts.labels), np.inf)[ends.index]
+    adopts = (ends["max"] >= 0).to_numpy() & (dates != 0) & ~np.isinf(dates)
+    own, dates = ends.to_numpy()[adopts], dates[adopts, None]
+    if len(own) < 2 or np.isnan(dates).any():
+        return len(ends) < by_cohort.ngroups or len(ends.drop_duplicates()) > 1
+    if not np.ptp(own, axis=0).any():
+        return False
+    period = _period(request)
+    if period is not None and (period[1] >= 0).all():  # a calendar is the same in every row of one
+        return not is_nested(period[1], len(period[0]), column.codes)
+    return bool(np.ptp(own + dates, axis=0).sum() < np.ptp(own, axis=0).sum())
+
+
+def _period(request: Request) -> tuple[Clock, Ints] | None:
+    """The panel's own period, if it has one."""
+    scope = replace(request.scope, ledger=request.ledger.copy(quiet=True))
+    try:
+        return scope.clock(scope.panel[not scope.looks_swapped]) if scope.panel else None
+    except DidmatchError:
+        return None
+
+
+def _to_calendar(
+    request: Request, node: Node, cohorts: Codes, time: Name
+) -> tuple[Clock, Ints, Ints]:
+    """Periods and adoption from relative time. A cohort that never reaches 0 is never treated."""
+    relative, dates = request.scope.numbers(time), cohorts.spread(parse_numbers(cohorts.labels), 0)
+    reaches = pd.Series(relative).groupby(cohorts.codes).transform("max").to_numpy() >= 0
+    reaches &= (dates != 0) & ~np.isinf(dates)
+    found = _period(request)
+    if found is not None and not (found[0].is_plain and is_number(cohorts.labels)):
+        clock, period = found
+        dates = np.round(clock.ticks[period] - relative, 6)
+        period = np.where(reaches & np.isnan(relative), -1, period)
+        seen = reaches & (period >= 0)
+        if is_nested(cohorts.codes[seen], len(cohorts), dates[seen]):
+            return clock, period, np.where(seen, np.searchsorted(clock.ticks, dates - 1e-6), NEVER)
+        dates = cohorts.spread(parse_numbers(cohorts.labels), 0)
+    if np.isnan(dates[reaches]).any():
+        raise node.error(
+            f"These cohorts cannot be dated from {time.name!r}. Give sunab() the period itself."
+        )
     calendar = np.where(reaches, dates + relative, np.nan)
     calendar[~reaches] = np.nanmin(calendar, initial=np.inf)
-    clock, period = read_clock(encode(pd.Series(calendar)), time.name, ordered=False)
-    return encode(pd.Series(np.where(reaches, dates, np.nan))), clock, period
+    clock, period = read_clock(encode(pd.Series(calendar)), time.name)
+    return clock, period, np.where(reaches, np.searchsorted(clock.keys, dates - 1e-9), NEVER)

@@ -14,15 +14,19 @@ _KINDS = {
     **dict.fromkeys(["hetero", "hc1", "white", "robust"], "hetero"),
     **dict.fromkeys(["nw", "newey_west"], "NW"),
     **dict.fromkeys(["dk", "driscoll_kraay"], "DK"),
+    "hc2": "HC2",
+    "hc3": "HC3",
     "cluster": "cluster",
     "twoway": "twoway",
 }
-_CHOICES = '"iid", "hetero", "NW(2) ~ unit + time" or "DK(2) ~ time"; or pass cluster='
+_CHOICES = (
+    '"iid", "hetero", "HC2", "HC3", "NW(2) ~ unit + time" or "DK(2) ~ time"; or pass cluster='
+)
 
 
 @dataclass(frozen=True)
 class Vcov:
-    """`kind` is "iid", "hetero", "cluster", "NW" or "DK"."""
+    """`kind` is "iid", "hetero", "HC2", "HC3", "cluster", "NW" or "DK"."""
 
     kind: str
     keys: tuple[Effect, ...] = ()
@@ -44,7 +48,8 @@ def read_vcov(request: Request) -> Vcov:
             raise DidmatchError("Errors can be clustered up to four ways.")
         return Vcov("cluster", clusters)
     if options.vcov is None:
-        return Vcov("cluster", effects[:1]) if effects else Vcov("iid")
+        plain = "hetero" if options.inference in ("jackknife", "wild") else "iid"
+        return Vcov("cluster", effects[:1]) if effects else Vcov(plain)
 
     head, *tail = split(parse(options.vcov), "~")
     if isinstance(head, Prefix) and head.operator == "~":
@@ -57,7 +62,7 @@ def read_vcov(request: Request) -> Vcov:
         return _serial(request, kind, head if isinstance(head, Call) else None, keys)
     if not isinstance(head, Name) or (keys and kind != "cluster"):
         raise head.error(f"vcov={name!r} takes no arguments and no columns.")
-    if kind in ("iid", "hetero"):
+    if kind not in ("cluster", "twoway"):
         return Vcov(kind)
     ways = 1 if kind == "cluster" else 2
     if not keys and len(effects) < ways:
