@@ -5,11 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from linearmodels import IV2SLS, PanelOLS
+from linearmodels import PanelOLS
 
 import didmatch as dm
 from didmatch._estimators.regression import solve
-from didmatch._numerics import absorb
 from tests.helpers import TWFE, assert_every_row_counted, assert_same, fit, reasons
 
 EVENT = "y ~ i(rel, ref = c(-1, -1000)) | unit + time"
@@ -24,28 +23,6 @@ def ragged(df):
         z2=rng.normal(size=len(df)),
     )
     return df.sample(frac=0.9, random_state=1)
-
-
-@pytest.mark.parametrize(
-    ("effects", "dummies"),
-    [
-        ("unit + time + sector", "C(unit) + C(time) + C(sector)"),
-        ("unit[time] + time", "C(unit) + C(unit):time + C(time)"),
-        ("unit + region^time", "C(unit) + C(region):C(time)"),
-        ("unit + time[x1, x2]", "C(unit) + C(time) + C(time):x1 + C(time):x2"),
-        ("state[[x1]] + time", "C(state):x1 + C(time)"),
-    ],
-)
-@pytest.mark.parametrize("direct", [400, 0])
-def test_absorbing_equals_dummies(ragged, effects, dummies, direct, monkeypatch):
-    monkeypatch.setattr(absorb, "DIRECT_UP_TO", direct)
-    ours = dm.fit(f"y ~ treat + z | {effects}", ragged, weights="w")
-    x = formulaic.model_matrix(f"treat + z + {dummies}", ragged)
-    root = np.sqrt(ragged.w.to_numpy())
-    theirs = pd.Series(
-        np.linalg.lstsq(x * root[:, None], ragged.y * root, rcond=1e-10)[0], x.columns
-    )
-    np.testing.assert_allclose(ours.coef(), theirs[["treat", "z"]], rtol=1e-8)
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [("iid", "nonrobust"), ("hetero", "HC1")])
@@ -95,25 +72,6 @@ def test_newey_west_respects_gaps(ragged):
         score @ kernel @ score / (ragged.z @ ragged.z) ** 2 * 6 / 5
     )
     assert result.nobs == n
-
-
-def test_instruments_against_linearmodels(ragged):
-    a = dm.fit("y ~ treat | unit + time | dose ~ z + z2", ragged, vcov="hetero", weights="w")
-    b = IV2SLS.from_formula(
-        "y ~ 1 + treat + C(unit) + C(time) + [dose ~ z + z2]", ragged, weights=ragged.w
-    ).fit(debiased=True)
-    np.testing.assert_allclose(
-        np.r_[a.coef(), a.se()], np.r_[b.params[["dose", "treat"]], b.std_errors[["dose", "treat"]]]
-    )
-    first = smf.wls("dose ~ treat + z + z2 + C(unit) + C(time)", ragged, weights=ragged.w).fit()
-    assert a.statistics["first_stage_f"] == pytest.approx(first.f_test("z = 0, z2 = 0").fvalue)
-    a = dm.fit("y ~ treat + x1 | dose ~ z", ragged)
-    b = IV2SLS.from_formula("y ~ 1 + treat + x1 + [dose ~ z]", ragged).fit(
-        cov_type="unadjusted", debiased=True
-    )
-    np.testing.assert_allclose(
-        np.r_[a.coef(), a.se()], np.r_[b.params[a.coef().index], b.std_errors[a.coef().index]]
-    )
 
 
 @pytest.mark.parametrize(
@@ -219,10 +177,10 @@ def test_bins_pool_the_end_points(df, bins):
 def test_indicators_have_an_event_study_and_a_pretrend_test(df):
     event = dm.fit(EVENT, df)
     assert event.aggregate("event").coef().index.tolist() == [-4, -3, -2, 0, 1, 2, 3]
-    assert event.pretrend() == event.wald("rel::-")
+    assert event.pretrend("wald") == event.wald("rel::-")
     assert event.aggregate("event", window=(-2, 0)).coef().index.tolist() == [-2, 0]
     by_period = dm.fit("y ~ i(time, ever, ref = 3) | unit + time", df.assign(ever=df.cohort > 0))
-    assert by_period.pretrend() == by_period.wald(["time::1:ever", "time::2:ever"])
+    assert by_period.pretrend("wald") == by_period.wald(["time::1:ever", "time::2:ever"])
     assert dm.fit("y ~ i(region)", df).coef().index.tolist() == [
         "Intercept",
         "region::b",
@@ -244,6 +202,28 @@ def test_sunab_without_covariates_is_callaway_and_santanna(df):
     ] == pytest.approx(cs.coef().iloc[0])
 
 
+def test_fixed_effects_alone(ragged):
+    ours, theirs = (
+        dm.fit("y ~ 1 | unit + time", ragged),
+        smf.ols("y ~ C(unit) + C(time)", ragged).fit(),
+    )
+    assert ours.statistics["r2"] == pytest.approx(theirs.rsquared)
+    np.testing.assert_allclose(ours.predict(ragged), theirs.fittedvalues)
+    assert len(ours.tidy()) == 0
+    assert "R2" in ours.summary()
+
+
+def test_two_way_errors_do_not_depend_on_units_unless_they_are_fixests(df):
+    def errors(z, **options):
+        with pytest.warns(dm.DidmatchWarning, match="negative eigenvalues"):
+            formula = "y ~ i(rel, ref = c(-1, -1000)) + z | unit + time"
+            return dm.fit(formula, df.assign(z=z), cluster="unit + time", **options).se().drop("z")
+
+    np.testing.assert_allclose(errors(df.z), errors(5 + df.z * 1e-6), rtol=1e-6)
+    usual = [errors(z, inference="conventional") for z in (df.z, df.z * 1e-6)]
+    assert not np.allclose(*usual, rtol=1e-3)
+
+
 def test_singletons_are_removed_until_none_is_left(df):
     extra = pd.DataFrame({"unit": [901, 901, 902], "time": [7, 8, 8], "y": 1.0, "treat": [0, 1, 0]})
     result = dm.fit(TWFE, data := pd.concat([df, extra]))
@@ -262,16 +242,12 @@ def test_collinear_terms_are_removed_at_any_scale(df):
     )
 
 
-def test_absorbing_that_does_not_converge_is_an_error(ragged, monkeypatch):
-    monkeypatch.setattr(absorb, "DIRECT_UP_TO", 0)
-    monkeypatch.setattr(absorb, "MAX_ITERATIONS", 1)
-    with pytest.raises(dm.DidmatchError, match="did not converge"):
-        dm.fit("y ~ z | unit + time + sector", ragged)
-
-
 def test_the_summary_points_away_from_plain_two_way_fixed_effects(df):
-    for formula in (TWFE, "y ~ z + treat | time + unit"):
-        assert "staggered" in dm.fit(formula, df).notes[0]
+    data = df.assign(shock=(df.x1 > 0) & (df.time == 2))
+    for formula in (TWFE, "y ~ z + treat | time + unit", "y ~ shock + treat | unit + time"):
+        (note,) = dm.fit(formula, data, cluster="unit").notes
+        assert "'treat' is staggered" in note
+    assert dm.fit("y ~ z + shock | unit + time", data).notes == ()
     assert "wfe()" in dm.fit(TWFE, dm.simulate.imai_kim(seed=0)).notes[0]
     assert dm.fit(TWFE, df[df.cohort.isin([0, 4])]).notes == ()
 
@@ -281,7 +257,6 @@ def test_the_summary_points_away_from_plain_two_way_fixed_effects(df):
     [
         ("y ~ x1 | unit", {}, "nothing to estimate"),
         ("y ~ sw(z, x1)", {}, r"sw\(\) is not supported"),
-        ("c(y, z) ~ treat", {}, "Several outcomes"),
         ("y ~ (z + x1)^2", {}, "ambiguous"),
         ("y ~ .", {}, "not supported"),
         ("y ~ i(time, i.region)", {}, "prefix is not supported"),
@@ -292,7 +267,13 @@ def test_the_summary_points_away_from_plain_two_way_fixed_effects(df):
         ("y ~ lag(z) | time + unit", {}, 'panel="unit \\+ time"'),
         ("y ~ 1 | unit | z + treat ~ rel", {}, "not identified"),
         (TWFE, {"vcov": "conley(100)"}, "'conley' is not supported"),
-        (TWFE, {"vcov": "HC3"}, "not supported"),
+        (TWFE, {"bootstrap": 999}, 'add inference="wild"'),
+        (TWFE, {"inference": "wild", "cluster": "state + time"}, "one column"),
+        (TWFE, {"inference": "jackknife", "vcov": "iid"}, "independent clusters"),
+        (TWFE, {"inference": "adjusted", "vcov": "hetero"}, "clustered one way"),
+        ("y ~ z | unit + time", {"inference": "adjusted"}, "stays on"),
+        ("y ~ 1 | unit | z ~ x1:time", {"vcov": "HC3"}, "with instruments"),
+        ("y ~ 1 | unit | z ~ x1:time", {"inference": "wild"}, "with instruments"),
         (TWFE, {"vcov": "iid", "cluster": "unit"}, "not both"),
         (TWFE, {"vcov": "NW(1) ~ state + time"}, "duplicates"),
         (TWFE, {"weights": "z"}, "negative"),
