@@ -17,8 +17,8 @@ TIE = 5e-10  # relative, on distance: 1e-9 on its square
 _NOISE = 1e-13  # absolute, on distance, for points that differ by rounding alone
 _BLOCK_ENTRIES = 1 << 21
 _LOCAL_FROM = 20_000  # queries; so many are asked in spatial order, which keeps the cache warm
-_SCREENED_FROM = 6  # dimensions
-_VISITED, _GROWTH = 10, 1.8  # a tree's search visits about the first x the second^dimensions
+_SCREENED_FROM = 7  # dimensions
+_VISITED, _GROWTH = 40, 1.8  # a tree's search visits about the first x the second^dimensions
 _DEARER = 12  # times, to visit a point in a tree than in a screen
 
 

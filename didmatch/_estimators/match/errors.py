@@ -106,16 +106,11 @@ def _default(study: Study) -> _Named:
     parts: list[Part] = []
     clusters = _clusters_above_unit(plan.panel)
     for at, own in enumerate(progress(study.comparisons, "Influence", len(study.comparisons))):
-        if design.kernel:
-            parts += influence.of_kernel(layout, own)
-        else:
-            around = study.search.neighbourhoods(plan.panel)[at]
-            parts += influence.of_nearest(layout, own, around, study.pools, clusters)
+        around = study.search.neighbourhoods(plan.panel)[at]
+        parts += influence.of_comparison(layout, own, around, study.pools, clusters)
     spread = plan.spread(parts, len(layout), partial(_linear, study))
     short, long = plan.errors.names()
-    if design.kernel:
-        return _Named(spread, short, f"{long}; they include the estimated score")
-    if plan.errors.small is not None:
+    if plan.errors.small is not None or design.kernel:
         return _Named(spread, short, f"local-residual matching errors, {long}")
     by = f"by {plan.errors.by}" + ("" if plan.panel.clusters is None else plan.errors.sizes)
     long = f"local-residual matching errors, clustered {by}"

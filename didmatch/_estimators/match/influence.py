@@ -13,17 +13,16 @@ influence is worked out when it is asked for, since a long panel has too many ce
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from didmatch._estimators.match.effects import Comparison
-from didmatch._estimators.match.kernel import Kernel, Line
-from didmatch._estimators.match.matching import Matching, Nearest
+from didmatch._estimators.match.kernel import Kernel
+from didmatch._estimators.match.matching import Matching
 from didmatch._estimators.match.neighbourhoods import LocalMeans, Neighbourhoods
-from didmatch._estimators.match.regression import MOST_LEVERAGE, PoolRegressions, Residuals
+from didmatch._estimators.match.regression import PoolRegressions, Residuals
 from didmatch._estimators.match.score import ThroughScore
 from didmatch._inference.influence import Part
 from didmatch._staggered.layout import Layout
@@ -65,7 +64,7 @@ def summed(cells: Ints, groups: tuple[int, ...], *terms: Scaled) -> Part:
     return Part(cells, groups, Sum(len(cells), terms), spans=True)
 
 
-def of_nearest(
+def of_comparison(
     layout: Layout,
     comparison: Comparison,
     neighbourhoods: Neighbourhoods,
@@ -74,7 +73,6 @@ def of_nearest(
 ) -> list[Part]:
     """`clusters` is None unless they lie above the unit."""
     matching, weights, x = comparison.matching, layout.panel.weights, comparison.correction.x
-    assert isinstance(matching, Nearest)
     controls, plain = matching.controls, matching.plain
 
     # Residuals
@@ -90,84 +88,54 @@ def of_nearest(
         sums[local.row[alone]] = served[alone] * (local.mass / plain)[alone, None]
     has_level = ~alone | (clusters is None)
     levels = local.means(sums, of_controls) * has_level[:, None]
+    imputed = matching.to_treated(levels)
 
     # Influence
-    unshrunk = np.where(alone, 1, 1 - 1 / local.size)
+    if isinstance(matching, Kernel):
+        averaged = local.size + matching.effective_matches - 1
+        on_own, around = np.zeros(len(controls)), _through_kernel(matching, imputed)
+    else:
+        averaged, share = local.size, plain * has_level / local.mass
+        on_own = share * local.own
+        around = Scaled(controls, share, partial(_rows_at, sums, local.row))
+    unshrunk = comparison.on_units(np.where(alone, 1, 1 - 1 / averaged), 1)
     leverage = regression.leverage(comparison.units, weights[comparison.units])
-    scale = 1 / np.sqrt(comparison.on_units(unshrunk, 1) * (1 - leverage))
-    on_sums = plain * has_level / local.mass
-    on_own = comparison.final + comparison.on_units(on_sums * local.own)
-    on_sums *= scale[np.searchsorted(comparison.units, controls)]
-    own = of_residuals(residuals, comparison.units, on_own * scale)
-    around = Scaled(controls, on_sums, partial(_rows_at, sums, local.row))
+    scale = 1 / np.sqrt(unshrunk * (1 - leverage))
+    on_own = (comparison.final + comparison.on_units(on_own)) * scale
+    on_around = around.factors * scale[np.searchsorted(comparison.units, controls)]
+    terms = of_residuals(residuals, comparison.units, on_own), replace(around, factors=on_around)
     parts = [
-        _treated(matching, of_treated - matching.to_treated(levels)),
-        summed(matching.cells, matching.pool, own, around),
+        _treated(matching, of_treated - imputed),
+        summed(matching.cells, matching.pool, *terms),
     ]
-
-    # The score's own error (Abadie and Imbens 2016), which a bias correction would cancel.
-    if (score := matching.score) is not None and x.shape[1] == 0:
-        design = score.design(controls).T
-        design -= local.means(local.sums(score.design(local.units).T), design)
-        pull = comparison.usage * score.steepness(controls) * ~alone / unshrunk
-        derivative = -(design.T * pull) @ (of_controls - levels)
-        through = ThroughScore(score, weights, matching.cohort, derivative)
-        parts += through.parts(matching.cells, matching.pool)
+    if x.shape[1] == 0:  # a bias correction would cancel it
+        parts += _through_score(comparison, local, of_controls - levels)
     return parts
 
 
-def of_kernel(layout: Layout, comparison: Comparison) -> list[Part]:
-    """Kernel matching is smooth, so this is its derivative in each unit's weight.
+def _through_kernel(matching: Kernel, imputed: Floats) -> Scaled:
+    """In place of P_i l_i: the sum over j of t_j W_ji x the level imputed to j.
 
-    The local level is the kernel's own mean at each treated unit. A control's weight also moves
-    the correction's slopes, which makes its residual count a_i / K_i times over.
+    A window can be far wider than a neighbourhood, and cancels only the trend's mean within it.
     """
-    matching, weights, correction = comparison.matching, layout.panel.weights, comparison.correction
-    assert isinstance(matching, Kernel) and matching.score is not None
-    line, controls, usage = matching.line, matching.controls, comparison.usage
-    w, reach = weights[controls], matching.treated[matching.is_matched] / line.totals
-
-    residuals = correction.residuals(layout, matching.cells)
-    of_treated, of_controls = residuals(matching.members), residuals(controls)
-    if not comparison.from_pool:
-        of_controls *= (-comparison.final / usage)[:, None]
-    levels = line.over_controls(w[:, None] * of_controls) / line.totals[:, None]
-    of_treated[matching.is_matched] -= levels
-
-    squared = polynomial.polypow(line.shape, 2)
-    pull = w**2 * line.over_treated(reach / line.totals, squared) / usage
-    fitted_with = weights[comparison.units] if comparison.from_pool else usage
-    left = 1 - comparison.on_units(np.clip(pull, 0, MOST_LEVERAGE))
-    scale = 1 / np.sqrt(left * (1 - correction.leverage(comparison.units, fitted_with)))
-    own = of_residuals(residuals, comparison.units, comparison.final * scale)
-    on_levels = w * scale[np.searchsorted(comparison.units, controls)]
-    around = Scaled(controls, on_levels, partial(line.over_treated, reach[:, None] * levels, None))
-
-    derivative = _through_windows(matching, line, reach, of_controls, levels)
-    through = ThroughScore(matching.score, weights, matching.cohort, derivative)
-    return [
-        _treated(matching, of_treated),
-        summed(matching.cells, matching.pool, own, around),
-        *through.parts(matching.cells, matching.pool),
-    ]
+    line = matching.line
+    values = (matching.treated[:, None] * imputed)[matching.is_matched] / line.totals[:, None]
+    sums = partial(line.over_treated, values, None)
+    return Scaled(line.controls, line.weights[line.controls], sums)
 
 
-def _through_windows(
-    matching: Kernel, line: Line, reach: Floats, residuals: Floats, levels: Floats
-) -> Floats:
-    """The derivative of the effects in the score's coefficients, which move both ends of a pair."""
-    score, slope, w = matching.score, polynomial.polyder(line.shape), line.weights[line.controls]
-    assert score is not None
-    at_treated = line.over_controls(w[:, None] * residuals, slope)
-    at_treated -= levels * line.over_controls(w, slope)[:, None]
-    at_controls = residuals * line.over_treated(reach, slope)[:, None]
-    at_controls -= line.over_treated(reach[:, None] * levels, slope)
-    derivative = np.zeros((len(score.fit.coefficients), levels.shape[1]))
-    for units, mass, change in ((line.treated, reach, at_treated), (line.controls, w, at_controls)):
-        p = score.probability(units)
-        moves = score.design(units) * (mass * p * (1 - p) * score.steepness(units))
-        derivative -= moves @ change / line.bandwidth
-    return derivative
+def _through_score(comparison: Comparison, local: LocalMeans, deviations: Floats) -> list[Part]:
+    """The error of an estimated score (Abadie and Imbens 2016). `deviations` are r_i - l_i."""
+    matching = comparison.matching
+    if (score := matching.score) is None:
+        return []
+    design = score.design(matching.controls).T
+    design -= local.means(local.sums(score.design(local.units).T), design)
+    unshrink = local.size / np.maximum(local.size - 1, 1)
+    pull = comparison.usage * score.steepness(matching.controls) * unshrink
+    derivative = -(design.T * pull) @ deviations
+    through = ThroughScore(score, matching.weights, matching.cohort, derivative)
+    return through.parts(matching.cells, matching.pool)
 
 
 def _treated(matching: Matching, errors: Floats) -> Part:

@@ -46,10 +46,9 @@ class Line:
         line = replace(self, treated=self.treated[kept], at_treated=at)
         return replace(line, controls=controls, at_controls=at_controls)
 
-    def over_controls(self, values: Floats, shape: Floats | None = None) -> Floats:
+    def over_controls(self, values: Floats) -> Floats:
         """For each treated j, the sum over i of k(u_ji) x control i's values."""
-        shape = self.shape if shape is None else shape
-        return Windows.of(self.at_controls).sums(self.at_treated, shape, values)
+        return Windows.of(self.at_controls).sums(self.at_treated, self.shape, values)
 
     def over_treated(
         self, values: Floats, shape: Floats | None = None, which: slice = slice(None)
@@ -89,11 +88,13 @@ class Kernel(Matching):
     def controls(self) -> Ints:
         return self.line.controls
 
-    @cached_property
-    def plain(self) -> Floats:
-        line = self.line
-        sums = line.over_treated(self.treated[self.is_matched] / line.totals)
-        return self.weights[line.controls] * np.maximum(sums, 1e-30)
+    @property
+    def effective_matches(self) -> Floats:
+        """For each control i, one over its mean W_ji in the windows that hold it."""
+        line, w = self.line, self.weights[self.controls]
+        reach = self.treated[self.is_matched] / line.totals**2
+        squares = w**2 * line.over_treated(reach, polynomial.polypow(line.shape, 2))
+        return 1 / np.clip(squares / self.plain, 1e-12, 1)
 
     @property
     def listing(self) -> Line:
@@ -101,3 +102,13 @@ class Kernel(Matching):
 
     def keeping(self, members: Mask) -> Kernel:
         return replace(self, line=self.line.keeping(members[self.is_matched]))
+
+    def to_controls(self, values: Floats) -> Floats:
+        sums = self.line.over_treated((values[self.is_matched].T / self.line.totals).T)
+        return (sums.T * self.weights[self.controls]).T
+
+    def to_treated(self, values: Floats) -> Floats:
+        means = np.zeros((len(self.members), *values.shape[1:]))
+        sums = self.line.over_controls((values.T * self.weights[self.controls]).T)
+        means[self.is_matched] = (sums.T / self.line.totals).T
+        return means

@@ -63,16 +63,24 @@ class Matching(ABC):
 
     @property
     @abstractmethod
-    def plain(self) -> Floats:
-        """Their plain weights P_i: the sum over j of t_j W_ji."""
-
-    @property
-    @abstractmethod
     def listing(self) -> Listing: ...
 
     @abstractmethod
     def keeping(self, members: Mask) -> Matching:
         """With the other members unmatched."""
+
+    @abstractmethod
+    def to_controls(self, values: Floats) -> Floats:
+        """For each control i, the sum over j of W_ji x member j's values."""
+
+    @abstractmethod
+    def to_treated(self, values: Floats) -> Floats:
+        """For each member j, the sum over i of W_ji x control i's values."""
+
+    @cached_property
+    def plain(self) -> Floats:
+        """The plain weights P_i, the sum over j of t_j W_ji; positive in spite of rounding."""
+        return np.maximum(self.to_controls(self.treated), 1e-100)
 
     @cached_property
     def treated(self) -> Floats:
@@ -144,10 +152,6 @@ class Nearest(Matching):
     def controls(self) -> Ints:
         return self._layout[0]
 
-    @cached_property
-    def plain(self) -> Floats:
-        return self.to_controls(self.treated)
-
     @property
     def listing(self) -> Sets:
         return self.sets
@@ -158,12 +162,10 @@ class Nearest(Matching):
         return replace(self, sets=replace(self.sets, edges=edges.take(kept)))
 
     def to_controls(self, values: Floats) -> Floats:
-        """For each control i, the sum over j of W_ji x member j's values."""
         _, place, shares = self._layout
         return (shares.T @ _site_sums(self._site, values, shares.shape[0]))[place]
 
     def to_treated(self, values: Floats) -> Floats:
-        """For each member j, the sum over i of W_ji x control i's values."""
         _, place, shares = self._layout
         return (shares @ _site_sums(place, values, shares.shape[1]))[self._site]
 

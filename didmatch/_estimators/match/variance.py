@@ -55,7 +55,6 @@ def _add_matched_differences(covariance: Floats, layout: Layout, cohort: _Cohort
 def _deviations(layout: Layout, comparison: Comparison) -> Floats:
     """z_j = t_j (d_j - ATT), where d_j is j's corrected change less that of its matches."""
     matching, strata = comparison.matching, comparison.matching.space.strata
-    assert isinstance(matching, Nearest)
     corrected = comparison.correction.residuals(layout, matching.cells)
     treated, controls = corrected(matching.members), corrected(matching.controls)
     # With sampling weights a unit's matches do not sum to one, so the level has to go first.
