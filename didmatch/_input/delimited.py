@@ -2,6 +2,7 @@
 
 import functools
 import io
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,10 +13,17 @@ import pandas as pd
 from didmatch._errors import DidmatchError
 from didmatch._input.dialect import Dialect, sniff
 from didmatch._input.encoding import UTF8, Encoding, find_encoding
-from didmatch._input.fields import MISSING_WORDS, Text, as_labels, read_fields, tidy_words
+from didmatch._input.fields import (
+    MISSING_WORDS,
+    Text,
+    as_categories,
+    as_labels,
+    read_fields,
+    tidy_words,
+)
 from didmatch._input.ledger import Ledger
 from didmatch._input.lines import Lines, long_fields
-from didmatch._input.scanning import has_padding
+from didmatch._input.scanning import Block, Spelling
 from didmatch._input.stored import Stored, reading
 from didmatch._input.table import Source, from_pandas
 from didmatch._parallel import progress
@@ -51,10 +59,12 @@ def read(stored: Stored, wanted: Collection[str], ledger: Ledger, is_sheet: bool
 
     @functools.cache
     def spelt(name: str) -> pd.Series | None:
-        if name not in places or _are_words(columns[name]):
+        if name not in places:
             return None
+        if _are_words(columns[name]):
+            return as_categories(texts[name], columns[name])
         at = places[name]
-        if name not in texts and at not in found.doubtful:
+        if name not in texts and found.spellings[at].is_unique:
             return None
         with reading(stored.name):
             text = texts.get(name) or file.read({at}, as_text=True).texts[at]
@@ -79,15 +89,6 @@ def _are_words(column: pd.Series) -> bool:
     return isinstance(next((value for value in values if value is not None), None), str)
 
 
-def _is_whole(values: Array) -> bool:
-    return values.dtype.kind != "f" or not (np.abs(np.modf(values)[0]) > 0).any()
-
-
-def _are_codes(values: Array) -> bool:
-    """Whole numbers that repeat are cheaper to read as text now than to read again as labels."""
-    return _is_whole(values) and len(pd.unique(values)) <= len(values) / 2
-
-
 @dataclass
 class _Found:
     """Columns by their place in a row."""
@@ -95,8 +96,7 @@ class _Found:
     numbers: dict[int, Array] = field(default_factory=dict)
     texts: dict[int, Text] = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
-    doubtful: set[int] = field(default_factory=set)
-    """Where one number may be written in two ways."""
+    spellings: dict[int, Spelling] = field(default_factory=lambda: defaultdict(Spelling))
 
 
 @dataclass(frozen=True)
@@ -111,19 +111,24 @@ class _File:
         A column that turns out to be text after the first block is read again.
         """
         found, late = _Found(), set[int]()
+        holes = False  # looking for the words for missing is slow, so it waits until one is met
         textual = set(places) if as_text else set()
         pieces: dict[int, list[Any]] = {at: [] for at in places}
         for number, block in enumerate(self._blocks(found.skipped)):
-            frame = self._tokenise(block, places - late, textual)
-            numeric = {at: frame[at].to_numpy() for at in places - textual - late}
-            failed = {at for at, values in numeric.items() if not self._is_plain(values)}
-            unchecked = {at: numeric[at] for at in numeric.keys() - failed - found.doubtful}
-            found.doubtful |= self._doubtful(block, unchecked)
-            if number > 0:
+            numeric = places - textual - late
+            frame = self._tokenise(block.content, places - late, textual, holes)
+            if not holes and any(frame[at].dtype.kind == "O" for at in numeric):
+                holes = True
+                frame = self._tokenise(block.content, places - late, textual, holes)
+            failed = {at for at in numeric if not self._is_plain(frame[at].to_numpy())}
+            for at in numeric - failed:
+                found.spellings[at].add(block, at, frame[at].to_numpy())
+            if failed and number == 0:
+                textual |= failed
+                frame = self._tokenise(block.content, places, textual, holes)
+                holes = any(frame[at].hasnans for at in places - textual)
+            else:
                 late |= failed
-            elif chosen := failed | {at for at in found.doubtful if _are_codes(numeric[at])}:
-                textual |= chosen
-                frame = self._tokenise(block, places, textual)
             if places == late:
                 break
             for at in places - late:
@@ -140,15 +145,7 @@ class _File:
             found.skipped = again.skipped
         return found
 
-    def _doubtful(self, block: bytes, columns: dict[int, Array]) -> set[int]:
-        """A whole number can be written in one way only, unless some field is like 007 or 1E3."""
-        whole = {at for at, values in columns.items() if _is_whole(values)}
-        floats = any(columns[at].dtype.kind == "f" for at in whole)
-        if whole and has_padding(block, self.dialect.delimiter, exponents=floats):
-            return set(columns)
-        return columns.keys() - whole
-
-    def _blocks(self, skipped: list[str]) -> Iterator[bytes]:
+    def _blocks(self, skipped: list[str]) -> Iterator[Block]:
         with long_fields(), self.encoding.open(self.stored.path) as stream:
             blocks = Lines(stream, self.dialect, skipped).blocks()
             yield from progress(blocks, f"Reading {self.stored.name}")
@@ -161,7 +158,9 @@ class _File:
             return "." if "." in marks else None
         return next(iter(marks)) if len(marks) == 1 else None
 
-    def _tokenise(self, block: bytes, places: set[int], textual: set[int]) -> pd.DataFrame:
+    def _tokenise(
+        self, block: bytes, places: set[int], textual: set[int], holes: bool
+    ) -> pd.DataFrame:
         return pd.read_csv(
             io.BytesIO(block),
             sep=self.dialect.delimiter,
@@ -171,6 +170,7 @@ class _File:
             dtype=dict.fromkeys(textual, object),
             na_values={at: [] if at in textual else _MISSING for at in places},
             keep_default_na=False,
+            na_filter=holes,
             skipinitialspace=True,
             skip_blank_lines=False,
             decimal=self._decimal or ".",

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from didmatch._errors import DidmatchError
+from didmatch._input.columns import encode
 from didmatch._input.disguises import CURRENCY
 from didmatch._input.ledger import Ledger
-from didmatch._types import Ints
+from didmatch._types import Array, Ints
 
 MISSING_WORDS = frozenset(["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "<NA>", "\\N"])
 """Missing in any column. Among numbers, so is all that `_MISSING` matches."""
@@ -41,6 +42,12 @@ class Text:
 
     def spread(self, per_word: pd.Series) -> pd.Series:
         return pd.Series(per_word.to_numpy()[self.codes], dtype=per_word.dtype, copy=False)
+
+    def per_word(self, column: pd.Series) -> Array:
+        """The reverse of `spread`."""
+        rows = np.empty(len(self.words), dtype=np.intp)
+        rows[self.codes] = np.arange(len(self.codes))
+        return column.to_numpy()[rows]
 
 
 def tidy_words(words: list[str]) -> list[str]:
@@ -94,10 +101,15 @@ def read_fields(
     return typed
 
 
+def as_categories(text: Text, words: pd.Series) -> pd.Series:
+    """A column of words as sorted categories, which spares hashing every row again."""
+    own = encode(pd.Series(text.per_word(words)))
+    return pd.Series(pd.Categorical.from_codes(own.codes[text.codes], own.labels), name=words.name)
+
+
 def as_labels(name: str, text: Text, values: pd.Series, ledger: Ledger) -> pd.Series | None:
     """The words of a column that was read as these numbers, if the numbers say less."""
-    numbers = np.empty(len(text.words), dtype=values.dtype)
-    numbers[text.codes] = values.to_numpy()
+    numbers = text.per_word(values)
     if numbers.dtype.kind == "i" and len(pd.unique(numbers)) == len(numbers):
         return None
     words = pd.Series(text.words, dtype=object).mask(pd.isna(numbers))

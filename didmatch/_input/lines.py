@@ -15,7 +15,7 @@ from typing import IO
 from didmatch._errors import DidmatchError
 from didmatch._input.dialect import Dialect
 from didmatch._input.fields import looks_numeric
-from didmatch._input.scanning import regular_rows
+from didmatch._input.scanning import Block, regular_block, written_block
 
 BLOCK = 1 << 22  # characters
 
@@ -46,8 +46,7 @@ class Lines:
     done: int = 0
     """The lines read so far."""
 
-    def blocks(self) -> Iterator[bytes]:
-        """Whole rows in UTF-8, each with as many fields as the header."""
+    def blocks(self) -> Iterator[Block]:
         while self.done < self.dialect.skip:
             self.stream.readline()
             self.done += 1
@@ -56,12 +55,12 @@ class Lines:
             text += self.stream.readline()
             if is_last:
                 text = self._without_totals(text.rstrip(_BLANK.replace("\t", "")))
-            block = (text if text.endswith("\n") else text + "\n").encode()
-            if rows := regular_rows(block, self.dialect):
-                self.done += rows
+            content = (text if text.endswith("\n") else text + "\n").encode()
+            if block := regular_block(content, self.dialect):
+                self.done += len(block.ends)
                 yield block
-            elif block := self._row_by_row(text):
-                yield block
+            elif content := self._row_by_row(text):
+                yield written_block(content, self.dialect)
 
     def _row_by_row(self, text: str) -> bytes:
         """The rows of a block, written afresh. The last may run on into the stream."""

@@ -39,8 +39,8 @@ def read(stored: Stored, kind: str, wanted: Collection[str], ledger: Ledger) -> 
         if isinstance(found, _Classed) and found.kind == "data.frame" and len(found.values)
     }
     if not frames:
-        held = listing(objects) if isinstance(loaded, dict) else f"a {type(loaded).__name__}"
-        raise DidmatchError(f"{stored.name} holds {held or 'nothing'}, but no data frame.")
+        held = f" It holds {listing(objects)}." if isinstance(loaded, dict) and loaded else ""
+        raise DidmatchError(f"{stored.name} holds no data frame with columns.{held}")
     scores = {name: len(set(among(["", *own], wanted)) - {""}) for name, own in frames.items()}
     best = best_table(scores, f"data frames in {stored.name}", "rdata.read_rda(path)")
     columns = frames[best]

@@ -1,62 +1,111 @@
 """Quick checks on a block of delimited text, which spare most blocks a reading row by row."""
 
-import re
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from didmatch._input.dialect import Dialect
 from didmatch._types import Array, Ints
 
-_QUOTE, _NEWLINE = ord('"'), ord("\n")
+_QUOTE, _NEWLINE, _ZERO = b'"\n0'
 _SLICE = 1 << 17  # bytes that stay in the processor's cache
 
 
-def regular_rows(block: bytes, dialect: Dialect) -> int:
-    """The number of lines if each is plainly one row of data; otherwise 0."""
-    delimiter, gaps = dialect.delimiter.encode(), len(dialect.header) - 1
-    if dialect.escape or not gaps:
-        return 0
-    if delimiter == b" " and (block.startswith(b" ") or b"  " in block or b"\n " in block):
-        return 0
-    kept = delimiter + b'"\n\0\x1a'  # no ordinary row has the last two
-    skeleton = block.translate(None, bytes(set(range(256)).difference(kept)))
-    skeleton = skeleton.replace(b'""', b"")
-    codes = np.frombuffer(block, np.uint8)
-    if b'"' in skeleton:
-        if not _quotes_open_fields(codes, delimiter):
-            return 0
-        skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton)
-    rows = len(skeleton) // (gaps + 1)
-    if skeleton != (delimiter * gaps + b"\n") * rows:
-        return 0
-    ends = np.flatnonzero(codes == _NEWLINE)
-    return 0 if any(_any_ends(codes, ends, text) for text in _odd_endings(dialect)) else rows
+@dataclass(frozen=True)
+class Block:
+    """Whole rows in UTF-8, each with as many fields as the header."""
+
+    content: bytes
+    ends: Ints
+    """Rows x fields: the position of the separator or line end after each field."""
 
 
-def has_padding(block: bytes, delimiter: str, exponents: bool) -> bool:
-    """Whether any field starts like 01; or, with `exponents`, holds one like that of 1E3."""
-    everything = np.frombuffer(block, np.uint8)
-    if re.match(rb"0\d", block):
-        return True
-    for at in range(0, len(everything), _SLICE):
-        codes = everything[at : at + _SLICE + 2]
-        digits = (codes - np.uint8(ord("0"))) < 10
-        before, own = codes[:-2], codes[1:-1]
-        found = before <= ord(",")  # line ends, tabs, spaces and quotes too
-        if delimiter > ",":
-            found |= before == ord(delimiter)
-        found &= own == ord("0")
-        if exponents:
-            found |= digits[:-2] & ((own | np.uint8(32)) == ord("e"))
-        if (found & digits[2:]).any():
-            return True
-    return False
+def regular_block(content: bytes, dialect: Dialect) -> Block | None:
+    """The block, if each of its lines is plainly one row of data."""
+    width = len(dialect.header)
+    if dialect.escape or width == 1 or b"\0" in content or b"\x1a" in content:
+        return None
+    if dialect.delimiter == " " and (content[:1] == b" " or b"  " in content or b"\n " in content):
+        return None
+    codes = np.frombuffer(content, np.uint8)
+    ends = _separators(codes, dialect)
+    if b'"' in content:
+        kinds = codes.take(ends)
+        is_quote = kinds == _QUOTE
+        inside = np.logical_xor.accumulate(is_quote)
+        if (enclosed := kinds[inside & ~is_quote]).size:
+            # The mark for inches in 5" nail does not open a quote, since it starts no field.
+            before = codes.take(ends[inside & is_quote] - 1)
+            opens = np.isin(before, [ord(dialect.delimiter), _NEWLINE, _QUOTE])
+            if (enclosed == _NEWLINE).any() or not opens.all():
+                return None
+        ends = ends[~(inside | is_quote)]
+    ends_line = codes.take(ends) == _NEWLINE
+    if len(ends) != width * np.count_nonzero(ends_line) or not ends_line[width - 1 :: width].all():
+        return None
+    if any(_any_ends(codes, ends[width - 1 :: width], text) for text in _odd_endings(dialect)):
+        return None
+    return Block(content, ends.reshape(-1, width))
 
 
-def _quotes_open_fields(codes: Array, delimiter: bytes) -> bool:
-    """Whether every opening quote starts a field, unlike the mark for inches in 5" nail."""
-    openers = np.flatnonzero(codes == _QUOTE)[::2]
-    return bool(np.isin(codes[openers - 1], list(delimiter + b'"\n')).all())
+def written_block(content: bytes, dialect: Dialect) -> Block:
+    """A block that the csv module wrote, and that needs no check."""
+    codes = np.frombuffer(content, np.uint8)
+    ends = _separators(codes, dialect)
+    is_quote = codes.take(ends) == _QUOTE
+    outside = ~(np.logical_xor.accumulate(is_quote) | is_quote)
+    return Block(content, ends[outside].reshape(-1, len(dialect.header)))
+
+
+@dataclass
+class Spelling:
+    """How a column writes its numbers, as far as that shows whether one has two spellings."""
+
+    irregular: bool = False
+    """There are fractions, exponents or spaces."""
+    padded: set[int] = field(default_factory=set)
+    """The lengths of the fields with leading zeros."""
+    shortest: float = np.inf
+    """The least length of any field."""
+
+    @property
+    def is_unique(self) -> bool:
+        """Whole numbers with no leading zeros, or all filled with zeros to one length."""
+        return not self.irregular and self.padded <= {self.shortest}
+
+    def add(self, block: Block, place: int, values: Array) -> None:
+        """Take in a block's field at this place, which pandas read as these values."""
+        is_float = values.dtype.kind == "f"
+        if self.irregular or (is_float and (np.abs(np.modf(values)[0]) > 0).any()):
+            self.irregular = True
+            return
+        codes, ends = np.frombuffer(block.content, np.uint8), block.ends[:, place]
+        starts = 1 + (block.ends[:, place - 1] if place else np.append(-1, block.ends[:-1, -1]))
+        if is_float:
+            starts, ends = starts[np.isfinite(values)], ends[np.isfinite(values)]
+        if not len(starts):
+            return
+        quoted = codes.take(starts) == _QUOTE
+        starts, ends = starts + quoted, ends - quoted
+        first, lengths = codes.take(starts), ends - starts
+        self.shortest = min(self.shortest, lengths.min())
+        padded = np.flatnonzero(first == _ZERO)
+        padded = padded[codes.take(starts[padded] + 1) - np.uint8(_ZERO) < 10]
+        self.padded.update(np.flatnonzero(np.bincount(lengths[padded])).tolist())
+        self.irregular = bool((first <= ord("+")).any())
+        for back in (2, 3, 4) if is_float else ():
+            last = codes.take((ends - back)[lengths > back])
+            self.irregular |= bool(np.isin(last, list(b"eE")).any())
+
+
+def _separators(codes: Array, dialect: Dialect) -> Ints:
+    """The positions of all separators, line ends and quotes."""
+    found = []
+    for at in range(0, len(codes), _SLICE):
+        own = codes[at : at + _SLICE]
+        marks = (own == ord(dialect.delimiter)) | (own == _NEWLINE) | (own == _QUOTE)
+        found.append(np.flatnonzero(marks) + at)
+    return np.concatenate(found)
 
 
 def _odd_endings(dialect: Dialect) -> list[str]:

@@ -38,7 +38,7 @@ class Source:
     labelled: frozenset[str] = frozenset()
     """Numeric columns that had value labels in Stata, SPSS or R."""
     spelt: Callable[[str], pd.Series | None] = _nothing
-    """A file's column of numbers as its text, if reading them as numbers loses a distinction."""
+    """A file's column as labels: its text, if reading that as numbers loses a distinction."""
     dated: Callable[[str, str], pd.Series | None] = _nothing
     """A file's column of cohorts as dates, if it stores them as counts from an origin."""
 

@@ -104,6 +104,8 @@ def test_a_late_field_that_pandas_cannot_read(blocks, late, value):
     [
         (["3.1", "3.10"], 402),
         (["01"], 401),
+        (['"0001"', "00001"], 402),
+        ([" 01"], 401),
         (["1E3", "10E2"], 402),
         (["1.0", "2.00"], 400),
         ([str(2**60), str(2**60 + 1), ""], 402),
@@ -112,6 +114,13 @@ def test_a_late_field_that_pandas_cannot_read(blocks, late, value):
 def test_ids_are_the_same_only_if_their_text_is(blocks, ids, distinct):
     source, _ = opened("id,y,g\n" + ROWS + "".join(f"{i},1,a\n" for i in ids), "id")
     assert next(source.labels("id")).nunique() == distinct
+
+
+@pytest.mark.filterwarnings("ignore::didmatch.DidmatchWarning")
+def test_a_code_that_lost_its_zeros_among_codes_of_one_length(blocks):
+    text = "y,id\n" + "".join(f"0.5,{k:03}\n" for k in range(400))
+    assert next(opened(text, "id")[0].labels("id")).tolist() == list(range(400))
+    assert next(opened(text + "0.5,12\n", "id")[0].labels("id")).nunique() == 401
 
 
 def test_a_held_source_keeps_spellings_and_can_be_sent():
