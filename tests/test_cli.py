@@ -83,6 +83,14 @@ def test_a_dash_reads_standard_input(df, monkeypatch, capsys):
     assert capsys.readouterr().out == f"{dm.fit(CS, df, subset='unit > 9')}\n"
 
 
+@pytest.mark.parametrize("table", ["t.docx", "t.xlsx"])
+def test_several_fits_share_a_table(df, folder, capsys, table):
+    formula = "c(y, z) ~ treat | unit + time | cs()"
+    assert _cli.main([formula, "panel.dta", "--table", table]) == 0
+    assert capsys.readouterr().out == dm.fit(formula, df).summary() + "\n"
+    assert (folder / table).read_bytes().startswith(b"PK")
+
+
 def test_a_lack_of_memory_is_one_line(monkeypatch, capsys):
     def exhausted(*_, **__):
         raise MemoryError

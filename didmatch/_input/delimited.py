@@ -116,23 +116,23 @@ class _File:
         pieces: dict[int, list[Any]] = {at: [] for at in places}
         for number, block in enumerate(self._blocks(found.skipped)):
             numeric = places - textual - late
-            frame = self._tokenise(block.content, places - late, textual, holes)
-            if not holes and any(frame[at].dtype.kind == "O" for at in numeric):
+            columns = self._tokenise(block.content, places - late, textual, holes)
+            if not holes and any(columns[at].dtype.kind == "O" for at in numeric):
                 holes = True
-                frame = self._tokenise(block.content, places - late, textual, holes)
-            failed = {at for at in numeric if not self._is_plain(frame[at].to_numpy())}
+                columns = self._tokenise(block.content, places - late, textual, holes)
+            failed = {at for at in numeric if not self._is_plain(columns[at])}
             for at in numeric - failed:
-                found.spellings[at].add(block, at, frame[at].to_numpy())
+                found.spellings[at].add(block, at, columns[at])
             if failed and number == 0:
                 textual |= failed
-                frame = self._tokenise(block.content, places, textual, holes)
-                holes = any(frame[at].hasnans for at in places - textual)
+                columns = self._tokenise(block.content, places, textual, holes)
+                holes = any(pd.isna(columns[at]).any() for at in places - textual)
             else:
                 late |= failed
             if places == late:
                 break
             for at in places - late:
-                values = frame[at].to_numpy()
+                values = columns[at]
                 pieces[at].append(pd.factorize(values) if at in textual else _compact(values))
         for at in places - late:
             if at in textual:
@@ -160,8 +160,8 @@ class _File:
 
     def _tokenise(
         self, block: bytes, places: set[int], textual: set[int], holes: bool
-    ) -> pd.DataFrame:
-        return pd.read_csv(
+    ) -> dict[int, Array]:
+        frame = pd.read_csv(
             io.BytesIO(block),
             sep=self.dialect.delimiter,
             header=None,
@@ -177,6 +177,7 @@ class _File:
             low_memory=False,
             **_exact_floats(),
         )
+        return {at: frame[at].to_numpy() for at in places}
 
     def _is_plain(self, values: Array) -> bool:
         """Whether pandas' numbers can be trusted: the mark is known, and no digit is lost."""

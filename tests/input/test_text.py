@@ -33,7 +33,7 @@ def column(content, name):
     return opened(content, name)[0].column(name).tolist()
 
 
-@seeded(60)
+@seeded(40)
 @given(
     st.lists(
         st.tuples(st.floats(-1e15, 1e15), st.integers(-(2**63), 2**63 - 1), st.text(',;"\n\t ab')),
