@@ -112,6 +112,8 @@ def kind_of(stored: Stored) -> str:
     for kind, signatures in _SIGNATURES.items():
         if start.startswith(signatures):
             return kind
+    if not start:
+        raise DidmatchError(f"{stored.name} is empty. Check the step that wrote it.")
     if start.startswith(_ZIP) and _is_workbook(stored):
         return "xlsx"
     if ending in _NOT_READ:

@@ -138,7 +138,8 @@ def test_namibia_and_long_ids_survive(tmp_path):
         ("a.csv", b"y,xx\n1,2\n", "Did you mean 'xx'"),
         ("a.csv", b"", "empty"),
         ("a.csv", b"y,x\n", "no rows"),
-        ("a.ods", b"", ".ods files are not read"),
+        ("a.xlsx", b"", "empty"),
+        ("a.ods", b"PK", ".ods files are not read"),
         *(
             (f"a.{end}", b"not a table", "could not be read")
             for end in ("dta", "parquet", "xlsx", "rds", "rda", "sav", "sas7bdat", "feather")
