@@ -110,7 +110,7 @@ def test_keep_chooses_coefficients_event_times_and_cohorts(df):
     ax = regression.plot(keep=["^x", "z:treat"])
     assert ticks(ax) == ["x1", "x2", "treat × z"]
     np.testing.assert_allclose(drawn(ax)[:, 1], regression.coef()[["x1", "x2", "treat:z"]])
-    assert ticks(dm.fit("y ~ z + i(rel, ref = -1) | time", df).plot(keep="z")) == ["z"]
+    assert ticks(dm.fit("y ~ z + i(rel, ref = -1) | time", df, vcov="iid").plot(keep="z")) == ["z"]
 
     design = dm.fit(CS, df)
     band = np.array(design.plot(keep=range(2)).collections[0].get_segments())[:, :, 1]

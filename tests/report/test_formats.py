@@ -122,7 +122,7 @@ def test_mathematics_reads_as_plain_text(tex, reading):
 def test_only_wrapped_text_is_mathematics(df):
     beta = pickle.loads(pickle.dumps("$1 " + dm.math(r"|\beta_k|")))
     table = dm.etable(
-        {beta: dm.fit("y ~ treat:z | time", df, weights="w")},
+        {beta: dm.fit("y ~ treat:z | time", df, vcov="iid", weights="w")},
         labels=dict.fromkeys(["treat", "time", "w", "y"], beta) | {"z": r"$\beta$"},
         rows={beta + "!": [beta]},
         caption=beta,

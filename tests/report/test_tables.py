@@ -176,7 +176,7 @@ def test_own_rows_and_a_choice_of_statistics(df):
 
 
 def test_a_poisson_fit_shows_its_deviance_and_likelihood(df):
-    result = dm.fit("n ~ treat | time", df.assign(n=df.y.abs().round()), family="poisson")
+    result = dm.fit("n ~ treat", df.assign(n=df.y.abs().round()), family="poisson")
     rows = fields(dm.etable(result))
     assert rows["Deviance"] == [f"{result.statistics['deviance']:,.1f}"]
     assert rows["Log-likelihood"] == [f"{result.statistics['loglik']:,.1f}"]
@@ -200,14 +200,18 @@ def test_a_colon_within_a_name_or_a_level_is_no_interaction(df):
 
 def test_terms_with_one_label_share_a_row_unless_a_model_has_both(df):
     labels = {"x1": "Age", "x2": "Age"}
-    one, two, both = (dm.fit(f"y ~ {terms} | time", df) for terms in ("x1", "x2", "x1 + x2"))
+    one, two, both = (
+        dm.fit(f"y ~ {terms} | time", df, vcov="iid") for terms in ("x1", "x2", "x1 + x2")
+    )
     table = dm.etable([one, two], labels=labels, stars=False, digits=2)
     assert fields(table)["Age"] == [f"{r.coef().iloc[0]:.2f}" for r in (one, two)]
     assert dm.etable(both, labels=labels).to_text().count("Age") == 2
 
 
 def test_dummies_count_as_fixed_effects(df):
-    models = [dm.fit(f"y ~ treat {rest}", df) for rest in ("| time", "+ factor(time)", "")]
+    models = [
+        dm.fit(f"y ~ treat {rest}", df, cluster="unit") for rest in ("| time", "+ factor(time)", "")
+    ]
     rows = fields(dm.etable(models, keep="treat"))
     assert rows["time fixed effects"] == ["Yes", "Yes", "No"]
     assert "Covariates" not in rows
