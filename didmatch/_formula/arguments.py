@@ -90,6 +90,8 @@ def _typed(name: str, node: Node, hint: Any) -> Any:
         if isinstance(node, Value) and node.value is None:
             return None
         hint = typing.get_args(hint)[0]
+    if hint is Node:  # the design reads it itself
+        return node
     if hint is Terms:
         return read_terms(node)
     if typing.get_origin(hint) is Literal:

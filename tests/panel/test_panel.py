@@ -240,7 +240,7 @@ def test_the_timing_of_covariates_is_printed(df):
     ("formula", "message"),
     [
         ("y ~ factor(unit)", "limit of 2,000"),
-        ("y ~ i(unit) | time", "limit of 2,000"),
+        ("y ~ i(unit) | time", "limit of 5,000"),
         (f"{TWFE} | match(factor(unit))", "limit of 2,000"),
         ("y ~ treat | unit + stamp | cs()", "timestamp"),
     ],
