@@ -177,7 +177,7 @@ def _find(labels: pd.Index, before: int, reference: Any, target: Any) -> Ints:
 
 def _spelling(label: Any, labels: pd.Index) -> str:
     """As the rows write it: they may hold as a date the period that the data call 2004Q3."""
-    if isinstance(label, str) and not is_number(labels):
+    if not is_number(labels):
         clock = read_clock(encode(pd.Series(labels)), str(labels.name), ordered=True)[0]
         with contextlib.suppress(DidmatchError):
             placed = place(clock, [label], "target")
