@@ -155,6 +155,13 @@ def test_a_first_level_without_counts_gives_way_and_says_so(counts):
     assert_same(result, count_fit("n ~ z + region", counts[counts.region != "a"]))
 
 
+def test_a_reference_period_without_counts_gives_no_event_study(counts):
+    data = counts.assign(n=counts.n * (counts.rel != -1))
+    for formula in (EVENT, "n ~ i(rel, ref = -1) | unit"):
+        with pytest.raises(dm.DidmatchError, match="eparated"):
+            count_fit(formula, data)
+
+
 @pytest.mark.parametrize("unit", [1, -1e-9, 1e9])
 @pytest.mark.parametrize("base", [0, 1])
 def test_a_term_that_separates_alone_or_with_another(counts, base, unit):
@@ -218,6 +225,12 @@ def test_not_converging_is_an_error(counts, monkeypatch):
     monkeypatch.setattr(poisson, "MAX_STEPS", 2)
     with pytest.raises(dm.DidmatchError, match="did not converge"):
         count_fit(MODEL, counts)
+
+
+def test_few_treated_clusters_warn(counts):
+    data = counts.assign(treat=(counts.state == 1) * (counts.time > 3))
+    with pytest.warns(dm.DidmatchWarning, match="treated"):
+        dm.fit(MODEL, data, family="poisson", cluster="state")
 
 
 @pytest.mark.parametrize(

@@ -39,6 +39,7 @@ def by_dummies(terms, old, new):
     ("ours", "dummies"),
     [
         ("treat + z | unit + time", "treat + z + C(unit) + C(time)"),
+        ("1 | unit + time", "C(unit) + C(time)"),
         ("treat * region + poly(z, 3) + scale(x1)", "treat * region + poly(z, 3) + x1"),
         ("0 + z + x1", "0 + z + x1"),
         ("bs(z, df = 5) + C(sector, contr.sum) | unit", "bs(z, df=5) + C(sector) + C(unit)"),
