@@ -1,21 +1,25 @@
-"""Binary and proportional-odds logits by Newton's method, reporting what goes wrong.
+"""Binary, proportional-odds and multinomial logits by Newton's method, reporting what goes wrong.
 
-statsmodels fits both, but its ordered model differentiates numerically and takes minutes where
-these take a fraction of a second. The tests check both against it.
+statsmodels fits all three, but its ordered model differentiates numerically and takes minutes where
+this takes a fraction of a second, and its multinomial takes no weights. The tests check each
+against it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from didmatch._numerics.basis import steady_basis
 from didmatch._numerics.groups import blocks
-from didmatch._numerics.linear import independent, pseudo_inverse
+from didmatch._numerics.linear import pseudo_inverse
 from didmatch._types import Floats, Ints
 
 MAX_STEPS = 100
+_BLOCK = 1 << 13  # units
 _TOLERANCE = 1e-11  # on the gain in mean log-likelihood that the last step promised
 
 _Derivatives = tuple[float, Floats, Floats]
@@ -27,7 +31,8 @@ class Logit:
     """A fit on the rows of a design whose first row is the intercept.
 
     Coefficients, and rows of `inverse`, are zero for covariates that were collinear. An ordered
-    logit has its thresholds in place of the intercept.
+    logit has its thresholds in place of the intercept. A multinomial one has the coefficients of
+    each category but the last, end to end.
     """
 
     coefficients: Floats
@@ -46,14 +51,23 @@ def expit(index: Floats) -> Floats:
     return np.reciprocal(odds, out=odds)
 
 
+class _Parameters(NamedTuple):
+    """Newton's method works on a steady basis of the design. This leads back from it."""
+
+    back: Floats
+    """Reported x working parameters."""
+    reported: Ints
+    working: Ints
+    """The row of the design that each parameter of either kind multiplies."""
+
+
 def fit_logit(design: Floats, event: Floats, weights: Floats) -> Logit:
     """Maximum likelihood for a 0/1 event. `design` is covariates x units."""
-    kept = independent(design @ design.T)
-    z = design if len(kept) == len(design) else design[kept]
+    z, parameters = _steadied(design)
 
     def derivatives(beta: Floats) -> _Derivatives:
         likelihood, gradient, information = 0.0, np.zeros(len(z)), np.zeros((len(z), len(z)))
-        for rows in blocks(len(event), 1 << 13):
+        for rows in blocks(len(event), _BLOCK):
             p = expit(beta @ z[:, rows])
             gap, w = event[rows] - p, weights[rows]
             likelihood += float(w @ np.log(1 + 1e-15 - np.abs(gap)))
@@ -61,78 +75,118 @@ def fit_logit(design: Floats, event: Floats, weights: Floats) -> Logit:
             information += (z[:, rows] * (w * p * (1 - p))) @ z[:, rows].T
         return likelihood, gradient, information
 
-    start, share = np.zeros(len(kept)), weights @ event / weights.sum()
+    start, share = np.zeros(len(z)), weights @ event / weights.sum()
     start[0] = np.log(share / (1 - share))
-    return _maximise(derivatives, start, weights.sum(), kept, len(design), 1)
+    return _maximise(derivatives, start, weights.sum(), parameters)
 
 
 def fit_ordered(design: Floats, bounds: Ints, weights: Floats) -> Logit:
     """logit P(category <= j) = a_j + b'x, for units sorted by category; `bounds` delimit them."""
-    kept, cuts = independent(design @ design.T), len(bounds) - 2
-    x, size = design[kept[1:]], cuts + len(kept) - 1
+    (z, own), cuts = _steadied(design), len(bounds) - 2
+    x, category = z[1:], np.repeat(np.arange(cuts + 1), np.diff(bounds))
 
     def derivatives(theta: Floats) -> _Derivatives:
-        likelihood, gradient, information = 0.0, np.zeros(size + 2), np.zeros((size + 2, size + 2))
         if (np.diff(theta[:cuts]) <= 0).any():
-            return -np.inf, gradient, information
-        for j in range(cuts + 1):
-            at = np.r_[j, j + 1, cuts + 2 : size + 2]  # thresholds are padded at both ends
-            for rows in blocks(bounds[j + 1] - bounds[j], 1 << 13):
-                rows = slice(bounds[j] + rows.start, bounds[j] + rows.stop)
-                index, w = theta[cuts:] @ x[:, rows], weights[rows]
-                low, high, p = _category(theta[:cuts], j, index)
-                score = _score(low, high, p, x[:, rows])
-                likelihood += float(w @ np.log(p))
-                gradient[at] += score @ w
-                information[np.ix_(at, at)] += _curvature(low, high, score, x[:, rows], w)
-        real = np.r_[1 : cuts + 1, cuts + 2 : size + 2]
-        return likelihood, gradient[real], information[np.ix_(real, real)]
+            return -np.inf, np.zeros(0), np.zeros(0)
+        found = [
+            _ordered(theta, category[rows], x[:, rows], weights[rows])
+            for rows in blocks(len(weights), _BLOCK)
+        ]
+        likelihood, gradient, information = map(sum, zip(*found, strict=True))
+        return float(likelihood), np.asarray(gradient), np.asarray(information)
 
+    back = np.zeros((cuts + len(design) - 1, cuts + len(x)))
+    back[:cuts, :cuts], back[:cuts, cuts:] = np.eye(cuts), own.back[0, 1:]
+    back[cuts:, cuts:] = own.back[1:, 1:]
+    reported, working = (np.pad(rows, (cuts - 1, 0)) for rows in (own.reported, own.working))
     below = np.cumsum(np.add.reduceat(weights, bounds[:-1]))[:-1] / weights.sum()
     start = np.concatenate([np.log(below / (1 - below)), np.zeros(len(x))])
-    places = np.concatenate([np.arange(cuts), cuts - 1 + kept[1:]])
-    return _maximise(derivatives, start, weights.sum(), places, cuts + len(design) - 1, cuts)
+    return _maximise(derivatives, start, weights.sum(), _Parameters(back, reported, working))
 
 
-def ordered_scores(fit: Logit, category: int, design: Floats) -> Floats:
-    """Parameters x units: the gradient of the log-likelihood of units in one category."""
-    cuts = len(fit.coefficients) - len(design) + 1
-    index = fit.coefficients[cuts:] @ design[1:]
-    own = _score(*_category(fit.coefficients[:cuts], category, index), design[1:])
-    thresholds = np.zeros((cuts + 2, len(index)))
-    thresholds[category : category + 2] = own[:2]
-    return np.vstack([thresholds[1:-1], own[2:]])
+def _ordered(theta: Floats, category: Ints, x: Floats, w: Floats) -> _Derivatives:
+    """A unit bears on the slopes, and on the thresholds below and above its category."""
+    cuts = len(theta) - len(x)
+    index, padded = theta[cuts:] @ x, np.concatenate([[-np.inf], theta[:cuts], [np.inf]])
+    low, high = expit(padded[category] + index), expit(padded[category + 1] + index)
+    in_low, in_high, in_index = ordered_scores(low, high)
+    below, above = w * low * (1 - low), w * high * (1 - high)
+    present = np.arange(category[0], category[-1] + 1)
+
+    def by_category(values: Floats) -> Floats:
+        sums = np.zeros((*values.shape[:-1], cuts + 1))
+        sums[..., present] = np.add.reduceat(values, np.searchsorted(category, present), axis=-1)
+        return sums
+
+    def by_threshold(as_lower: Floats, as_upper: Floats) -> Floats:
+        return by_category(as_lower)[..., 1:] + by_category(as_upper)[..., :-1]
+
+    shared = -w * in_low * in_high
+    neighbours = np.diag(by_category(shared)[1:-1], 1)
+    thresholds = np.diag(by_threshold(below + shared, above + shared)) - neighbours - neighbours.T
+    x_below, x_above = x * below, x * above
+    mixed = by_threshold(x_below, x_above)
+    return (
+        float(w @ np.log(np.maximum(high - low, 1e-100))),
+        np.concatenate([by_threshold(w * in_low, w * in_high), x @ (w * in_index)]),
+        np.block([[thresholds, mixed.T], [mixed, (x_below + x_above) @ x.T]]),
+    )
 
 
-def _category(thresholds: Floats, j: int, index: Floats) -> tuple[Floats, Floats, Floats]:
-    """The cumulative probabilities on either side of category j, and its own."""
-    low = expit(thresholds[j - 1] + index) if j else np.zeros(len(index))
-    high = expit(thresholds[j] + index) if j < len(thresholds) else np.ones(len(index))
-    return low, high, np.maximum(high - low, 1e-100)
+def ordered_scores(low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
+    """The gradient of a unit's log-likelihood in its lower threshold, its upper one and its index.
+
+    `low` and `high` are the cumulative probabilities on either side of its category.
+    """
+    p = np.maximum(high - low, 1e-100)
+    return low * (low - 1) / p, high * (1 - high) / p, 1 - low - high
 
 
-def _score(low: Floats, high: Floats, p: Floats, x: Floats) -> Floats:
-    """In the lower threshold, the upper one and the slopes."""
-    return np.vstack([-low * (1 - low) / p, high * (1 - high) / p, x * (1 - low - high)])
+def fit_multinomial(design: Floats, bounds: Ints, weights: Floats) -> Logit:
+    """log P(j) / P(last) = b_j'x, for units sorted by category; `bounds` delimit them."""
+    (z, own), others = _steadied(design), len(bounds) - 2
+    category, size = np.repeat(np.arange(others + 1), np.diff(bounds)), others * len(z)
+
+    def derivatives(theta: Floats) -> _Derivatives:
+        likelihood, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
+        by_pair, each = information.reshape(others, len(z), others, len(z)), np.arange(others)
+        for rows in blocks(len(weights), max(256, 8 * _BLOCK // size)):
+            x, w, chosen = z[:, rows], weights[rows], category[rows]
+            p = multinomial_probabilities(theta, x)
+            likelihood += float(w @ np.log(np.maximum(p[chosen, np.arange(len(w))], 1e-300)))
+            gradient += (((each[:, None] == chosen) - p[:-1]) @ (x * w).T).ravel()
+            products = p[:-1, None] * x
+            by_pair[each, :, each] += products @ (x * w).T
+            rooted = products.reshape(size, -1) * np.sqrt(w)
+            information -= rooted @ rooted.T
+        return likelihood, gradient, information
+
+    start, mass = np.zeros((others, len(z))), np.add.reduceat(weights, bounds[:-1])
+    start[:, 0] = np.log(mass[:-1] / mass[-1])
+    reported, working = (np.tile(rows, others) for rows in (own.reported, own.working))
+    parameters = _Parameters(np.kron(np.eye(others), own.back), reported, working)
+    return _maximise(derivatives, start.ravel(), weights.sum(), parameters)
 
 
-def _curvature(low: Floats, high: Floats, score: Floats, x: Floats, w: Floats) -> Floats:
-    below, above, shared = w * low * (1 - low), w * high * (1 - high), -(w * score[0]) @ score[1]
-    information = np.empty((len(score), len(score)))
-    information[:2, :2] = [[below.sum() + shared, -shared], [-shared, above.sum() + shared]]
-    information[2:, 0], information[2:, 1] = x @ below, x @ above
-    information[:2, 2:] = information[2:, :2].T
-    information[2:, 2:] = (x * (below + above)) @ x.T
-    return information
+def multinomial_probabilities(coefficients: Floats, design: Floats) -> Floats:
+    """Categories x units."""
+    index = np.vstack([coefficients.reshape(-1, len(design)) @ design, np.zeros(design.shape[1])])
+    odds = np.exp(index - index.max(axis=0))
+    return odds / odds.sum(axis=0)
+
+
+def _steadied(design: Floats) -> tuple[Floats, _Parameters]:
+    kept, matrix = steady_basis(design)
+    is_steady = np.array_equal(matrix, np.eye(len(design)))
+    parameters = _Parameters(matrix.T, np.arange(len(design)), kept)
+    return design if is_steady else matrix @ design, parameters
 
 
 def _maximise(
     derivatives: Callable[[Floats], _Derivatives],
     theta: Floats,
     total: float,
-    places: Ints,
-    size: int,
-    intercepts: int,
+    parameters: _Parameters,
 ) -> Logit:
     """Under separation the gain dies out while the steps stay long: that is how we tell."""
     likelihood, gradient, information = derivatives(theta)
@@ -149,17 +203,12 @@ def _maximise(
         if trial[0] < likelihood:
             break
         theta, (likelihood, gradient, information) = theta + length * step, trial
-    drift = np.abs(step[intercepts:])
-    running = (drift > 0.1 * drift.max(initial=0)) & (drift.max(initial=0) > 1e-3)
-    if converged and not running.any():
+    back, reported, working = parameters
+    separating = reported[:0]
+    if np.abs(step[working > 0]).max(initial=0) > 1e-3:
+        drift = np.abs(back @ step) * (reported > 0)
+        separating = np.unique(reported[drift > 0.1 * drift.max()]) - 1
+    elif converged:
         inverse = pseudo_inverse(derivatives(theta)[2], 1e-15)[0]
-    coefficients, full = np.zeros(size), np.zeros((size, size))
-    coefficients[places], full[np.ix_(places, places)] = theta, inverse
-    slopes = places[intercepts:] - intercepts
-    return Logit(
-        coefficients,
-        full,
-        np.setdiff1d(np.arange(size - intercepts), slopes),
-        slopes[running],
-        converged,
-    )
+    collinear = np.setdiff1d(reported, working) - 1
+    return Logit(back @ theta, back @ inverse @ back.T, collinear, separating, converged)
