@@ -1,160 +1,227 @@
-"""Deng and Kang's models of the untreated outcome and of its variance.
+"""Models of the untreated change in the outcome.
 
-Without treatment the outcome is a period effect plus x_t'(b + c t), where t counts periods. In
-differences, the default, that is fitted on the untreated rows. In levels, as in the paper, it is
-fitted on all rows, with cohort effects, an effect for each time since adoption, and treatment
-times x.
+Each predicts step k by `coefficients[k]` times the columns 1, x and the change in x. An estimate
+depends on it through `imbalance`: how far its treated exceed its controls in those columns.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
-from didmatch._formula.terms import Terms
-from didmatch._inference.influence import Part
-from didmatch._numerics.linear import reduced_inverse
+from didmatch._errors import DidmatchError, count, show
+from didmatch._estimators.aipw.columns import Standardised, combine, with_ones
+from didmatch._estimators.aipw.regression import Equation, Regression
+from didmatch._numerics.linear import independent, reduced_inverse
+from didmatch._panel.panel import Panel
 from didmatch._staggered.layout import Layout
-from didmatch._staggered.scores import collinearity
-from didmatch._types import Floats, Ints
+from didmatch._types import Floats, Ints, Mask
 
 
-class _Block(NamedTuple):
-    """One group in one period: the parameters it bears on, their regressors, and the target."""
-
-    columns: Ints
-    regressors: Floats
-    target: Floats
-    weights: Floats
+def untreated(layout: Layout) -> Mask:
+    """Steps x groups: who may serve as a control. These are the last groups, ever fewer."""
+    panel = layout.panel
+    found = np.arange(1, len(panel.periods))[:, None] < panel.clean
+    if layout.control == "never":
+        found[:, :-1] = False
+    return found
 
 
 @dataclass(frozen=True)
-class OutcomeModel:
-    """Parameters: the periods, b, c; then in levels the cohorts, event times and treated slopes."""
+class LinearSlopes:
+    """The outcome is a period effect plus x_t'(b + c t), and d x time if periods are uneven.
 
-    layout: Layout
-    levels: bool
-    x: list[Floats]
-    """For each period, covariates x units."""
-    coefficients: Floats
-    inverse: Floats
-    residuals: Floats
-    """Steps x units."""
-    problems: list[str]
+    In differences that is fitted on the untreated rows. In levels, as in the paper, it is fitted
+    on all rows, with cohort effects, an effect for each time since adoption, and treatment times x.
+    """
+
+    regression: Regression
+    maps: Floats
+    """Steps x columns x slopes."""
 
     @classmethod
-    def fit(cls, layout: Layout, terms: Terms, levels: bool) -> OutcomeModel:
-        panel, nothing = layout.panel, np.zeros(0)
-        periods, groups = len(panel.periods), len(panel.clean)
-        x = [panel.covariates(terms, t).T for t in range(periods if panel.varies(terms) else 1)]
-        centre = x[0].mean(axis=1, keepdims=True)
-        for values in x:
-            values -= centre
-        model, p = (
-            cls(layout, levels, x * (periods // len(x)), nothing, nothing, nothing, []),
-            len(centre),
-        )
-        size = periods + 2 * p + (groups + periods + p) * levels
-        blocks = (block for g in model._groups for block in model._blocks(g, panel.members(g)))
-        coefficients, inverse, redundant = _least_squares(blocks, size)
-        residuals = np.diff(panel.y.T, axis=0)
-        for k, row in enumerate(residuals, start=1):
-            columns, regressors = model._step(k, slice(None))
-            row -= coefficients[columns] @ regressors
-        unused = np.flatnonzero(
-            np.isin(periods + np.arange(2 * p), redundant).reshape(2, p).all(axis=0)
-        )
-        problems = collinearity(panel.names(terms), unused, "outcome")
-        return replace(
-            model,
-            coefficients=coefficients,
-            inverse=inverse,
-            residuals=residuals,
-            problems=problems,
-        )
+    def in_differences(cls, changes: Equation, covariates: int, moving: Ints) -> LinearSlopes:
+        maps = _change_maps(_trends(changes.panel), covariates, moving)
+        return cls(Regression.fit(changes, maps), maps)
+
+    @classmethod
+    def in_levels(cls, layout: Layout, x: Standardised, moving: Ints) -> LinearSlopes:
+        panel, p, trends = layout.panel, len(x.names), _trends(layout.panel)
+        since = np.maximum(np.arange(len(panel.periods))[:, None] - panel.clean + 1, 0)
+        when_treated = (x.x + x.drift[:, :, None]) * (since > 0)[:, None, panel.group]
+        columns = with_ones(np.broadcast_to(x.x, when_treated.shape), when_treated)
+        maps = np.zeros((len(since), 1 + 2 * p, (trends.shape[1] + 1) * p))
+        maps[:, 1 : p + 1, : trends.shape[1] * p] = np.kron(trends[:, None], np.eye(p))
+        maps[:, p + 1 :, trends.shape[1] * p :] = np.eye(p)
+        used = np.tile(untreated(layout)[0] | (layout.control != "never"), (len(since), 1))
+        cohorts = np.roll(np.arange(len(panel.clean)), -1)[None]
+        equation = Equation(panel, panel.y.T, columns, used, panel.weights)
+        change_maps = np.pad(_change_maps(trends, p, moving), [(0, 0), (0, 0), (0, p)])
+        return cls(Regression.fit(equation, maps, [cohorts, since]), change_maps)
 
     @property
-    def _groups(self) -> list[int]:
-        never = self.layout.panel.never
-        return [never] if self.layout.control == "never" else list(range(never + 1))
+    def equation(self) -> Equation:
+        return self.regression.equation
 
-    def _level(self, t: int, rows: slice) -> Floats:
-        x = self.x[t][:, rows]
-        return np.vstack([np.ones(x.shape[1]), x, x * (t - len(self.x) / 2)])
+    @property
+    def is_in_levels(self) -> bool:
+        return len(self.regression.maps) > len(self.maps)
 
-    def _step(self, k: int, rows: slice) -> tuple[Ints, Floats]:
-        """The parameters and regressors of the untreated change into period k."""
-        slopes = len(self.x) + np.arange(2 * len(self.x[0]))
-        change = self._level(k, rows) - self._level(k - 1, rows)
-        change[0] = 1
-        if self.levels:
-            return np.r_[k - 1, k, slopes], np.vstack([-change[0], change])
-        return np.r_[k, slopes], change
+    def without(self, group: int) -> LinearSlopes:
+        fit = self.regression
+        effects = [codes - codes.min() for codes in fit.effects]
+        return replace(
+            self, regression=Regression.fit(_without(fit.equation, group), fit.maps, effects)
+        )
 
-    def _blocks(self, group: int, rows: slice) -> Iterator[_Block]:
-        panel, periods, p = self.layout.panel, len(self.x), len(self.x[0])
-        w, clean = panel.weights[rows], panel.clean[group]
-        for k in range(1, 0 if self.levels else clean):
-            yield _Block(*self._step(k, rows), panel.y[rows, k] - panel.y[rows, k - 1], w)
-        for t in range(periods if self.levels else 0):
-            level, start = self._level(t, rows), periods + 2 * p
-            columns, regressors = [t, *range(periods, start)], [level]
-            if group != panel.never:
-                columns, regressors = [*columns, start + group], [*regressors, level[:1]]
-            if t >= clean:
-                start += len(panel.clean)
-                columns += [start + t - clean, *range(start + periods, start + periods + p)]
-                regressors.append(level[: p + 1])
-            yield _Block(np.array(columns), np.vstack(regressors), panel.y[rows, t], w)
+    def unused(self, covariates: int) -> Ints:
+        """The covariates that have no slope at all."""
+        trends = _trends(self.equation.panel).shape[1]
+        redundant = self.regression.redundant[self.regression.slopes][: trends * covariates]
+        return np.flatnonzero(redundant.reshape(trends, covariates).all(axis=0))
 
-    def precisions(self) -> Floats:
-        """q for each group: from a regression of log r^2 on cohorts, periods and covariates."""
-        panel, periods, p = self.layout.panel, len(self.x), len(self.x[0])
-        groups, floor = len(panel.clean), 1e-24 * self.residuals.var() + 1e-300
+    @property
+    def coefficients(self) -> Floats:
+        fit = self.regression
+        found = self.maps @ fit.coefficients[fit.slopes]
+        found[:, 0] = self._intercepts(fit.coefficients)
+        return found
 
-        def block(group: int, k: int) -> _Block:
-            rows = panel.members(group)
-            regressors = np.vstack([np.ones((2, rows.stop - rows.start)), self.x[k][:, rows]])
-            target = np.log(np.maximum(self.residuals[k - 1, rows] ** 2, floor))
-            columns = np.r_[group, groups + k, groups + periods + np.arange(p)]
-            return _Block(columns, regressors, target, panel.weights[rows])
+    def _intercepts(self, parameters: Floats) -> Floats:
+        periods = parameters[: len(self.regression.maps)]
+        return np.diff(periods, axis=0) if self.is_in_levels else periods
 
-        blocks = (block(g, k) for g in self._groups for k in range(1, panel.clean[g]))
-        effects = _least_squares(blocks, groups + periods + p)[0][:groups]
-        return np.exp(np.clip(effects[-1] - effects, -50, 50) * (panel.clean > 1))
+    def influence(self, imbalance: Floats, rows: slice) -> Floats:
+        """From cohorts x steps x columns to the units' influence on imbalance x coefficients."""
+        fit = self.regression
+        scores, in_slopes = fit.scores(rows), np.einsum("gkc,kcs->gks", imbalance, self.maps)
+        found = in_slopes @ (fit.inverse[fit.slopes] @ scores)
+        intercepts = self._intercepts(fit.inverse) @ scores
+        for own, level in zip(found, imbalance[:, :, :1], strict=True):
+            own += level * intercepts
+        return found
 
-    def nuisance(self) -> tuple[list[Part], Floats]:
-        """Each unit's scores, and the matrix that takes their sum to the error of each step."""
-        panel, size = self.layout.panel, len(self.coefficients)
-        derivative = np.zeros((len(self.residuals), len(panel.cohorts), size))
-        for step, cohort in np.ndindex(derivative.shape[:2]):
-            rows = panel.members(cohort)
-            columns, regressors = self._step(step + 1, rows)
-            derivative[step, cohort, columns] = (
-                -regressors @ panel.weights[rows] / panel.weights[rows].sum()
+    def loadings(self, imbalance: Floats) -> Floats:
+        """From steps x columns x estimates: see `Regression.loadings`."""
+        fit = self.regression
+        gradient = self._intercepts(np.eye(len(fit.inverse))).T @ imbalance[:, 0]
+        gradient[fit.slopes] = np.tensordot(self.maps, imbalance, [(0, 1), (0, 1)])
+        return fit.loadings(gradient)
+
+
+def _trends(panel: Panel) -> Floats:
+    """Periods x the functions of time that a slope is made of."""
+    trends = [np.ones(len(panel.periods)), np.linspace(-1, 1, len(panel.periods))]
+    gaps = np.diff(panel.steps)
+    if np.ptp(gaps) > 1e-6 * gaps.max():
+        # What time adds to the count of periods: the same model, and far from collinear.
+        uneven = panel.steps - np.linspace(panel.steps[0], panel.steps[-1], len(panel.steps))
+        trends.append(uneven / np.abs(uneven).max())
+    return np.column_stack(trends)
+
+
+def _change_maps(trends: Floats, covariates: int, moving: Ints) -> Floats:
+    """The change in f x is (the change in f) x + (the earlier f) (the change in x)."""
+    each = np.eye(covariates)
+    on_x = np.kron(np.diff(trends, axis=0)[:, None], each)
+    on_change = np.kron(trends[:-1, None], each[moving])
+    return np.pad(np.concatenate([on_x, on_change], axis=1), [(0, 0), (1, 0), (0, 0)])
+
+
+@dataclass(frozen=True)
+class PeriodSlopes:
+    """Each step has a regression of its own, on the units that are untreated in it."""
+
+    equation: Equation
+    coefficients: Floats
+    inverse: Floats
+    """Steps x columns x columns, zero for those that are redundant."""
+
+    @classmethod
+    def fit(cls, changes: Equation) -> PeriodSlopes:
+        found, panel = changes.moments(), changes.panel
+        inverse = np.array([reduced_inverse(gram)[0] for gram in found.gram])
+        ranks = np.count_nonzero(np.diagonal(inverse, axis1=1, axis2=2), axis=1)
+        units = changes.used @ np.add.reduceat(changes.weights > 0, panel.bounds[:-1], dtype=int)
+        for step in np.flatnonzero(units <= ranks)[:1]:
+            raise DidmatchError(
+                f"The change into {panel.time} {show(panel.periods[step + 1])} has "
+                f"{count(units[step], 'untreated unit')} for {count(ranks[step], 'coefficient')} "
+                'of its own. Use fewer covariates, or the default slopes="linear".'
             )
+        return cls(changes, np.einsum("kcd,kd->kc", inverse, found.products), inverse)
 
-        def scores(group: int, rows: slice) -> Floats:
-            total = np.zeros((size, rows.stop - rows.start))
-            for columns, regressors, target, weights in self._blocks(group, rows):
-                total[columns] += regressors * (
-                    weights * (target - self.coefficients[columns] @ regressors)
-                )
-            return total
+    def without(self, group: int) -> PeriodSlopes:
+        return self.fit(_without(self.equation, group))
 
-        return [Part(np.arange(size), self._groups, scores)], derivative.reshape(
-            -1, size
-        ) @ self.inverse
+    def unknown(self) -> Mask:
+        """Steps x columns: those that vary, apart from the others, only outside the fit."""
+        missing = np.diagonal(self.inverse, axis1=1, axis2=2) == 0
+        columns = self.equation.columns
+        known = np.zeros(columns.shape[:2], dtype=bool)
+        for own, found in zip(columns, known, strict=True) if missing.any() else ():
+            found[independent(own @ own.T)] = True
+        return missing & known
+
+    def residuals(self, rows: slice) -> Floats:
+        return residuals(self.equation, self.coefficients, rows)
+
+    def weights(self, imbalance: Floats, rows: slice) -> Floats:
+        """From ... x steps x columns to what each unit's change counts in the prediction."""
+        direction = np.einsum("...kc,kcd->...kd", imbalance, self.inverse)
+        return combine(direction, self.equation.columns[:, :, rows]) * self.equation.counted(rows)
+
+    def influence(self, imbalance: Floats, rows: slice) -> Floats:
+        """From cohorts x steps x columns to the units' influence on imbalance x coefficients."""
+        return self.weights(imbalance, rows) * self.residuals(rows)
+
+    def loadings(self, imbalance: Floats) -> Floats:
+        """From steps x columns x estimates: see `Regression.loadings`."""
+        return (self.inverse @ imbalance)[:, None]
 
 
-def _least_squares(blocks: Iterable[_Block], size: int) -> tuple[Floats, Floats, Ints]:
-    gram, moments = np.zeros((size, size)), np.zeros(size)
-    for columns, regressors, target, weights in blocks:
-        weighted = regressors * weights
-        gram[np.ix_(columns, columns)] += weighted @ regressors.T
-        moments[columns] += weighted @ target
-    inverse, redundant = reduced_inverse(gram)
-    return inverse @ moments, inverse, redundant
+Outcome: TypeAlias = LinearSlopes | PeriodSlopes
+
+
+def residuals(changes: Equation, coefficients: Floats, rows: slice = slice(None)) -> Floats:
+    """Steps x units: the changes less what these coefficients predict."""
+    return changes.target[:, rows] - combine(coefficients, changes.columns[:, :, rows])
+
+
+def _without(equation: Equation, group: int) -> Equation:
+    return replace(equation, used=equation.used & (np.arange(equation.used.shape[1]) != group))
+
+
+@dataclass(frozen=True)
+class Variances:
+    """A regression of log r^2 on periods, groups and covariates, over the untreated rows."""
+
+    regression: Regression
+
+    @classmethod
+    def fit(cls, changes: Equation, residuals: Floats, covariates: int) -> Variances:
+        columns = changes.columns[:, : covariates + 1]
+        equation = replace(changes, target=log_squares(residuals), columns=columns)
+        maps = np.tile(np.eye(covariates + 1)[:, 1:], (len(residuals), 1, 1))
+        groups = np.roll(np.arange(changes.used.shape[1]), -1)[None]
+        return cls(Regression.fit(equation, maps, [groups]))
+
+    @property
+    def precision(self) -> Floats:
+        """q for each group, that of the never treated being 1."""
+        fit = self.regression
+        return np.exp(-np.clip(fit.coefficients[fit.effects[0][0]], -18, 18))
+
+    def influence(self, derivative: Floats, rows: slice) -> Floats:
+        """From ... x groups of derivatives in log q to ... x units. It takes r as known."""
+        fit = self.regression
+        return -derivative @ (fit.inverse[fit.effects[0][0]] @ fit.scores(rows))
+
+
+def log_squares(residuals: Floats) -> Floats:
+    """A residual that is zero but for rounding counts as a very small one."""
+    squares = np.square(residuals)
+    np.maximum(squares, 1e-24 * squares.mean() + 1e-300, out=squares)
+    return np.log(squares, out=squares)

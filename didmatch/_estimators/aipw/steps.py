@@ -1,187 +1,192 @@
-"""The one-period comparisons of Deng and Kang, and the cohort probabilities that weight them."""
+"""The one-period comparisons, how they move with the fitted models, and their sums into cells."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from didmatch._formula.terms import Terms
-from didmatch._inference.influence import Part
-from didmatch._numerics.groups import blocks
-from didmatch._numerics.linear import with_intercept
-from didmatch._numerics.logit import Logit, expit, fit_ordered, ordered_scores
-from didmatch._panel.panel import Panel
+from didmatch._estimators.aipw.columns import sums
+from didmatch._estimators.aipw.odds import Block, Odds
+from didmatch._estimators.aipw.outcome import Outcome, Variances, untreated
+from didmatch._estimators.aipw.propensity import Learnt, Pull
+from didmatch._estimators.aipw.regression import Equation
 from didmatch._staggered.layout import Layout
-from didmatch._staggered.scores import POOR_OVERLAP, logit_problems
 from didmatch._types import Floats, Ints, Mask
 
+_MULTIPLIED_UP_TO = 32  # steps; with more, a running sum is quicker than a product
 
-@dataclass(frozen=True)
-class Adoption:
-    """A proportional-odds logit of the group on one period's covariates."""
 
-    names: list[str]
-    design: Floats
-    logit: Logit
+class Sums(NamedTuple):
+    """Cohorts x steps of weighted sums over one side of the comparisons."""
 
-    @classmethod
-    def fit(cls, panel: Panel, terms: Terms, period: int) -> Adoption:
-        design = with_intercept(panel.covariates(terms, period))
-        return cls(panel.names(terms), design, fit_ordered(design, panel.bounds, panel.weights))
+    residuals: Floats
+    columns: Floats
+    """x the outcome model's columns, so that the first is the sum of the weights."""
 
-    @property
-    def cuts(self) -> int:
-        return len(self.logit.coefficients) - len(self.names)
 
-    def cumulative(self, rows: slice) -> Floats:
-        """Thresholds x units."""
-        thresholds, slopes = np.split(self.logit.coefficients, [self.cuts])
-        return expit(thresholds[:, None] + slopes @ self.design[1:, rows])
+class Derivatives(NamedTuple):
+    """Cohorts x steps x parameters: how the steps move with the controls' weights."""
 
-    def probabilities(self, rows: slice) -> Floats:
-        """Groups x units."""
-        return np.diff(self.cumulative(rows), axis=0, prepend=0, append=1)
+    score: Floats
+    """In the logit's coefficients, times the inverse of its information."""
+    precision: Floats
+    """In log q."""
 
 
 @dataclass(frozen=True)
 class Steps:
-    """Steps are numbered period by period, and within a period by cohort."""
+    """The fitted models, and the steps that they give. Arrays are cohorts x steps, unless noted."""
 
     layout: Layout
-    changes: Floats
-    """Steps x units: residual changes in the outcome."""
-    logits: list[Adoption]
-    """One per step, or one for all, or none for the regression estimator."""
-    precision: Floats
+    changes: Equation
+    residuals: Floats
+    """Steps x units."""
+    outcome: Outcome | None = None
+    """None if no least squares stand behind the residuals. The weights are then normalised."""
+    odds: Odds | None = None
+    variances: Variances | None = None
+    placebo_fits: Mapping[int, Outcome] = field(default_factory=dict)
+    """For a cohort that must not fit its own placebos, the outcome model without it."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out the largest arrays, which can be computed again."""
+        return {name: value for name, value in vars(self).items() if name != "derivatives"}
 
     @cached_property
-    def _mass(self) -> Floats:
-        panel = self.layout.panel
-        return np.add.reduceat(panel.weights, panel.bounds[:-1])[: len(panel.cohorts)]
+    def treated(self) -> Sums:
+        panel, residuals, columns = self.layout.panel, [], []
+        for rows in map(panel.members, range(len(panel.cohorts))):
+            residuals.append(self.residuals[:, rows] @ panel.weights[rows])
+            weights = np.broadcast_to(panel.weights[rows], self.residuals[:, rows].shape)
+            columns.append(sums(weights, self.changes.columns[:, :, rows]))
+        return Sums(np.array(residuals), np.array(columns))
 
-    def _logit(self, step: int) -> Adoption:
-        return self.logits[step % len(self.logits)]
+    @cached_property
+    def controls(self) -> Sums:
+        found, columns = Sums(*map(np.zeros_like, self.treated)), self.changes.columns
+        for block in self.odds.sweep("Comparisons") if self.odds else ():
+            steps, rows = block.stage.steps, block.rows
+            found.residuals[:, steps] += block.weights @ self.residuals[steps, rows].T
+            own = columns[steps if len(columns) > 1 else slice(None), :, rows]
+            found.columns[:, steps] += (own @ block.weights.T).transpose(2, 0, 1)
+        return found
 
-    def _untreated(self, step: int) -> Mask:
-        return np.isin(np.arange(len(self.precision)), self.layout.pool(-1, step + 1))
+    @property
+    def mass(self) -> Floats:
+        return self.treated.columns[:, :, 0]
 
-    def _odds(self, step: int, rows: slice) -> tuple[Floats, Floats]:
-        """Cohorts x units: pi_g over the sum of pi_s q_s across its controls, and that sum."""
-        pi, cohorts = self._logit(step).probabilities(rows), len(self._mass)
-        others = self._untreated(step) * self.precision * (1 - np.eye(cohorts, len(pi)))
-        total = np.maximum(others @ pi, 1e-100)
-        return pi[:cohorts] / total, total
+    @cached_property
+    def divisor(self) -> Floats:
+        """What the controls' weights are divided by."""
+        if self.outcome is None:
+            return np.maximum(self.controls.columns[:, :, 0], 1e-300)
+        return self.mass
 
-    def _as_controls(self, step: int, group: int, rows: slice) -> Floats:
-        """Cohorts x units: the terms of these units as controls."""
-        terms = self._odds(step, rows)[0] / self._mass[:, None]
-        terms *= -self.precision[group] * self.layout.panel.weights[rows] * self.changes[step, rows]
-        terms[group : group + 1] = 0  # never its own control
-        return terms
+    @cached_property
+    def centre(self) -> Floats:
+        """What the controls' residuals vary about: their mean, if their weights are normalised."""
+        return self.controls.residuals / self.divisor * (self.outcome is None)
 
-    def _controls(self, step: int) -> Iterator[tuple[int, slice]]:
-        for group in np.flatnonzero(self._untreated(step)) if self.logits else ():
-            start, stop = self.layout.panel.bounds[group : group + 2]
-            for rows in blocks(stop - start, 1 << 13):
-                yield int(group), slice(start + rows.start, start + rows.stop)
+    @cached_property
+    def values(self) -> Floats:
+        return self.treated.residuals / self.mass - self.controls.residuals / self.divisor
 
-    def estimate(self) -> tuple[Floats, list[tuple[Ints, str]]]:
-        """Steps x cohorts, and the problems of some steps."""
-        panel, cohorts = self.layout.panel, len(self._mass)
-        members = map(panel.members, range(cohorts))
-        values = (
-            np.array([self.changes[:, rows] @ panel.weights[rows] for rows in members]).T
-            / self._mass
-        )
-        problems = []
-        for step, row in enumerate(values):
-            for group, rows in self._controls(step):
-                row += self._as_controls(step, group, rows).sum(axis=1)
-            problems += [(step * cohorts + at, text) for at, text in self._problems(step)]
-        return values, problems
+    def imbalance(self, cohorts: slice = slice(None)) -> Floats:
+        """Cohorts x steps x columns: a step falls by this times the outcome's coefficients."""
+        gap = self.treated.columns[cohorts] - self.controls.columns[cohorts]
+        return gap / self.mass[cohorts, :, None]
 
-    def _problems(self, step: int) -> Iterator[tuple[Ints, str]]:
-        if not self.logits:
-            return
-        model, cohorts = self._logit(step), np.arange(len(self._mass))
-        yield from ((cohorts, text) for text in logit_problems(model.logit, model.names))
-        for cohort in cohorts.tolist() if model.names and not len(model.logit.separating) else ():
-            rows = self.layout.panel.members(cohort)
-            pi = model.probabilities(rows)
-            share = pi[cohort] / np.maximum(
-                pi[[cohort, *self.layout.pool(cohort, step + 1)]].sum(axis=0), 1e-100
-            )
-            if share.max() > POOR_OVERLAP:
-                pull = (
-                    model.logit.coefficients[model.cuts :]
-                    * model.design[1:, rows.start + share.argmax()]
-                )
-                name = model.names[np.abs(pull).argmax()]
-                yield (
-                    cohorts[[cohort]],
-                    f"overlap is poor, chiefly in {name!r}: scores above {POOR_OVERLAP}",
-                )
+    def by_model(self, cohorts: slice) -> list[tuple[Outcome, slice, Floats]]:
+        """The outcome models behind these cohorts; which of them each serves; their imbalance."""
+        if self.outcome is None:
+            return []
+        common, found = self.imbalance(cohorts), []
+        for at, cohort in enumerate(range(cohorts.start, cohorts.stop)):
+            if cohort in self.placebo_fits:
+                own = common[at : at + 1].copy()
+                early = self.layout.panel.clean[cohort] - 1
+                own[:, early:] = common[at, :early] = 0
+                found.append((self.placebo_fits[cohort], slice(at, at + 1), own))
+        return [(self.outcome, slice(None), common), *found]
 
-    def parts(self, values: Floats) -> list[Part]:
-        """The influence on the steps when the models are taken as known, as in the paper."""
-        steps, cohorts = values.shape
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        """Each is minus the sum of o r dlog o over the controls."""
+        odds = self.odds
+        assert odds is not None
+        assert not isinstance(odds.score, Learnt)
+        score = np.zeros((*self.mass.shape, len(odds.score.fits[0].coefficients)))
+        precision = np.zeros((*self.mass.shape, len(odds.precision) * bool(self.variances)))
+        for block in odds.sweep("Fitted models"):
+            stage, rows, pi = block.stage, block.rows, block.pi
+            per_pi = odds.not_own(odds.unit_weights[rows] / block.total**2, rows)
+            for step in range(stage.steps.start, stage.steps.stop):
+                residuals = self.residuals[step, rows]
+                if self.outcome is None:
+                    residuals = residuals - self.centre[:, step, None]
+                # With C the pool less g, dlog o = (pooled dpi_g / pi_g - dpooled) / total.
+                common = per_pi * residuals
+                pull = Pull(common * block.pooled, common * pi[: len(common)], odds.shares[step])
+                score[:, step] -= odds.score.derivative(stage.fit, rows, pi, pull)
+                if self.variances is not None:
+                    precision[:, step] -= self._in_precision(block, pull)
+        for step in range(score.shape[1]):
+            score[:, step] = score[:, step] @ odds.score.fits[step % len(odds.score)].inverse
+        score /= self.divisor[:, :, None]
+        precision /= self.divisor[:, :, None]
+        return Derivatives(score, precision)
 
-        def as_treated(cohort: int, rows: slice) -> Floats:
-            centred = self.changes[:, rows] - values[:, [cohort]]
-            return centred * (self.layout.panel.weights[rows] / self._mass[cohort])
+    def _in_precision(self, block: Block, pull: Pull) -> Floats:
+        """Cohorts x groups: dlog o / dlog q_s = 1{G = s} - pi_s q_s / total, for s in C."""
+        group = self.layout.panel.group[block.rows]
+        present = np.arange(group[0], group[-1] + 1, dtype=group.dtype)
+        found = -(pull.pooled @ block.pi.T) * pull.shares
+        terms = pull.pooled * block.total
+        found[:, present] += np.add.reduceat(terms, np.searchsorted(group, present), axis=1)
+        np.fill_diagonal(found, 0)
+        return found
 
-        parts = [Part(np.arange(steps) * cohorts + g, [g], as_treated) for g in range(cohorts)]
-        for step in range(steps if self.logits else 0):
-            groups = set(self.layout.pool(-1, step + 1))
-            parts.append(
-                Part(step * cohorts + np.arange(cohorts), groups, partial(self._as_controls, step))
-            )
-        return parts
 
-    def nuisance(self) -> tuple[list[Part], Floats]:
-        """Each unit's logit scores, and the matrix that takes their sum to each step's error."""
-        panel, cohorts, size = (
-            self.layout.panel,
-            len(self._mass),
-            len(self.logits[0].logit.coefficients),
-        )
-        derivative = np.zeros((len(self.changes), cohorts, len(self.logits), size))
-        for step in range(len(self.changes)):
-            model = self._logit(step)
-            gradient = sum(
-                self._gradient(step, group, rows) for group, rows in self._controls(step)
-            )
-            derivative[step, :, step % len(self.logits)] = gradient @ model.logit.inverse
+def to_cells(layout: Layout, cohort: int, steps: Floats) -> Floats:
+    """From steps x anything to a cohort's cells x the same."""
+    cells = layout.of_cohort(cohort)
+    if layout.base == "mean" or len(steps) <= _MULTIPLIED_UP_TO:
+        return layout.increments(cells).T @ steps
+    path = np.zeros((len(steps) + 1, *steps.shape[1:]))
+    np.cumsum(steps, axis=0, out=path[1:])
+    return path[layout.period[cells]] - path[layout.against[cells]]
 
-        def scores(model: Adoption, group: int, rows: slice) -> Floats:
-            return ordered_scores(model.logit, group, model.design[:, rows]) * panel.weights[rows]
 
-        groups = range(len(panel.clean))
-        parts = [
-            Part(at * size + np.arange(size), groups, partial(scores, m))
-            for at, m in enumerate(self.logits)
-        ]
-        return parts, derivative.reshape(len(self.changes) * cohorts, -1)
+def cell_values(layout: Layout, steps: Floats) -> Floats:
+    """From cohorts x steps."""
+    return np.concatenate([to_cells(layout, cohort, own) for cohort, own in enumerate(steps)])
 
-    def _gradient(self, step: int, group: int, rows: slice) -> Floats:
-        """Cohorts x parameters: how these controls' terms move with the logit."""
-        model, (odds, total) = self._logit(step), self._odds(step, rows)
-        below = model.cumulative(rows)
-        density, gradient = (
-            below * (1 - below),
-            np.zeros((len(odds), len(model.logit.coefficients))),
-        )
-        weighted = -self.layout.panel.weights[rows] * self.changes[step, rows]
-        for cohort in set(range(len(odds))) - {group}:
-            in_pi = -np.outer(self._untreated(step), odds[cohort])
-            in_pi[cohort] = 1
-            in_cuts = (
-                -np.diff(in_pi, axis=0) * density * (weighted / total[cohort] / self._mass[cohort])
-            )
-            gradient[cohort] = np.append(
-                in_cuts.sum(axis=1), model.design[1:, rows] @ in_cuts.sum(axis=0)
-            )
-        return gradient
+
+def treated_counts(layout: Layout) -> Floats:
+    """Cohorts x steps: how much of each step the cohort's treated cells hold between them."""
+    cells = map(layout.of_cohort, range(len(layout.panel.cohorts)))
+    is_treated = layout.is_treated
+    return np.array([layout.increments(own[is_treated[own]]).sum(axis=1) for own in cells])
+
+
+def _spans(layout: Layout) -> tuple[Ints, Ints]:
+    """The first step of each cell, and the one after its last."""
+    first = np.minimum(layout.period, layout.against) * (layout.base != "mean")
+    return first, np.maximum(layout.period, layout.against)
+
+
+def cells_with(layout: Layout, marked: Mask) -> Ints:
+    """The cells that hold any of the steps marked in steps x cohorts."""
+    marked = np.broadcast_to(marked, (len(layout.panel.periods) - 1, len(layout.panel.cohorts)))
+    before, (first, after) = np.pad(marked.cumsum(axis=0), [(1, 0), (0, 0)]), _spans(layout)
+    return np.flatnonzero(before[after, layout.cohort] > before[first, layout.cohort])
+
+
+def control_counts(layout: Layout) -> Ints:
+    """The controls of a cell's earliest step, which include those of its later ones."""
+    pools, first = untreated(layout) * np.diff(layout.panel.bounds), _spans(layout)[0]
+    return pools.sum(axis=1)[first] - pools[first, layout.cohort]
