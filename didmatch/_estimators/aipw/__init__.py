@@ -48,8 +48,8 @@ def _run(request: Request, design: Aivw) -> Fitted:
 
     short, long = plan.errors.names()
     if with_models:
-        long = f"with the fitted models; {long}"
-        long += f"; {OTHERWISE}" * (choices.is_papers and OTHERWISE not in long)
+        long = long.replace(f"; {OTHERWISE}", "") + "; with the fitted models"
+        long += f"; {OTHERWISE}" * (choices.is_papers or plan.errors.small is not None)
     facts, tables = choices.facts(plan.panel), weighting(steps, choices)
     return plan.fitted(choices.title, choices.name, cells, facts, (short, long), tables)
 
