@@ -157,7 +157,9 @@ class Lines:
         if found is None or len(total.findall(text)) > 1:
             return text
         above = text[: found.start()].rstrip("\n" + self.dialect.delimiter).rpartition("\n")[2]
-        rows = self.dialect.reader([above, found[0], *text[found.end() :].split("\n")])
+        rows: Iterator[list[str]] = self.dialect.reader(
+            [above, found[0], *text[found.end() :].split("\n")]
+        )
         before, row = next(rows, []), next(rows, [])
         if not (before and row) or any(sum(map(looks_numeric, later)) > 1 for later in rows):
             return text
