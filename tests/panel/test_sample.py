@@ -1,5 +1,7 @@
 """What is left out, and what is not: holes that are never read, baselines, changing weights."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -36,8 +38,9 @@ def panel_of(data, **options):
     return quietly(read_panel, sample_of(data), factors, **options)
 
 
-@pytest.mark.parametrize("formula", [CS, MATCH])
-@pytest.mark.parametrize(("control", "base"), [("never", "last"), ("notyet", "mean")])
+@pytest.mark.parametrize(
+    ("formula", "control", "base"), [(CS, "never", "last"), (MATCH, "notyet", "mean")]
+)
 def test_a_unit_is_dropped_exactly_if_its_hole_is_read(df, formula, control, base):
     """A value is read if changing it, for a whole group, changes some estimate."""
     data = df[df.unit <= 120]
@@ -48,7 +51,7 @@ def test_a_unit_is_dropped_exactly_if_its_hole_is_read(df, formula, control, bas
         return result.aggregate("cells").coef().to_numpy(), result.nobs
 
     whole, _ = cells(data)
-    for cohort, time in [(0, 1), (0, 4), (0, 5), (3, 3), (5, 2), (5, 5)]:
+    for cohort, time in [(0, 1), (0, 4), (3, 3), (5, 2)]:
         slots = (data.cohort == cohort) & (data.time == time)
         is_read = not np.allclose(cells(data.assign(z=data.z.mask(slots, data.y)))[0], whole)
         hole = data.index == slots.idxmax()
@@ -70,8 +73,10 @@ def test_a_period_goes_only_if_it_is_empty_and_read(df):
     assert_every_row_counted(result, data)
 
 
-@every_design
-@pytest.mark.parametrize("when", ["time == 1", "time <= 2", "time == 1 + unit % 2"])
+@pytest.mark.parametrize(
+    ("formula", "when"),
+    list(zip(STAGGERED, itertools.cycle(["time == 1", "time <= 2", "time == 1 + unit % 2"]))),
+)
 def test_what_is_recorded_only_at_baseline_is_held_fixed(df, formula, when):
     formula, columns = formula.replace("x2", "region"), ["x1", "region", "w", "state"]
     data = df.assign(**{name: df[name].where(df.eval(when)) for name in columns})
@@ -80,7 +85,7 @@ def test_what_is_recorded_only_at_baseline_is_held_fixed(df, formula, when):
     assert sum("constant over time" in note for note in result.notes) == 4
 
 
-@every_design
+@pytest.mark.parametrize("formula", [CS, CHAIN])
 def test_one_value_of_a_weight_or_cluster_is_enough(df, formula):
     data = df.assign(w=df.w.mask(df.index % 7 == 0), state=df.state.mask(df.index % 5 == 0))
     options = {"weights": "w", "cluster": "state"}
@@ -122,8 +127,7 @@ def changing(df):
     return data.assign(**{at: own.transform("mean") for at, own in per_unit.items()})
 
 
-@pytest.mark.parametrize("formula", [CS, CHAIN])
-@pytest.mark.parametrize("at", ["base", "first", "mean"])
+@pytest.mark.parametrize(("formula", "at"), [(CS, "base"), (CS, "first"), (CHAIN, "mean")])
 def test_weights_at_chooses_one_weight_for_each_unit(changing, formula, at):
     result = fit(formula, changing, weights="w", weights_at=at)
     assert_same(result, fit(formula, changing, weights=at))

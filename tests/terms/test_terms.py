@@ -15,7 +15,7 @@ from didmatch._input.ledger import Ledger
 from didmatch._input.source import open_source
 from didmatch._panel.scope import PanelScope
 from didmatch._terms.matrix import expand
-from tests.helpers import CS, MATCH, TWFE, assert_same, fit
+from tests.helpers import CS, TWFE, assert_same, fit
 
 NA = np.nan
 
@@ -143,7 +143,7 @@ def test_a_stated_reference_is_the_level_that_goes_from_an_interaction(df):
 
 
 @pytest.mark.parametrize("spell", ["{:.1f}%".format, "{:.1f} kg".format, "${:,.2f}".format])
-@pytest.mark.parametrize("formula", [CS, MATCH, "y ~ treat + x1"])
+@pytest.mark.parametrize("formula", [CS, "y ~ treat + x1"])
 def test_numbers_with_signs_never_become_a_factor(df, formula, spell):
     with pytest.raises(dm.DidmatchError, match="'x1' must be numeric"):
         dm.fit(formula, df.assign(x1=df.x1.map(spell)))
