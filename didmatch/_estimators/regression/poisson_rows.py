@@ -119,9 +119,9 @@ class Screen:
         unbounded = [n for n in dict.fromkeys(self._separating) if n in left and n not in kept]
         for name in unbounded:
             ledger.warn(
-                f"{name!r}, with other terms or fixed effects, predicts some zeros perfectly "
-                "(separation). Those rows were dropped. Its effect on them is -100% in this "
-                "sample, not absent."
+                f"A combination of {name!r} with other terms or fixed effects predicts some zeros "
+                "perfectly (separation), and those rows were dropped. The effect of that "
+                "combination is -100% in this sample, not absent."
             )
         for name, level in _references(model).items():
             if level != (before := self._references[name]):

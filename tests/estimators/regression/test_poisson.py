@@ -1,5 +1,7 @@
 """Poisson regression against statsmodels with dummies, and separation against a plain program."""
 
+import re
+
 import formulaic
 import numpy as np
 import pandas as pd
@@ -169,7 +171,7 @@ def test_a_term_that_separates_alone_or_with_another(counts, base, unit):
     data = counts.assign(s=unit * (base * counts.z + zeros * counts.w))
     result = count_fit("n ~ treat + z + s | unit + time", data)
     assert reasons(result)[SEPARATED] == zeros.sum()
-    assert any("s" in note and "-100%" in note for note in result.notes)
+    assert any(re.search(r"\bs\b.*-100%", note) for note in result.notes)
     assert_same(result, count_fit(MODEL, counts[~zeros]))
 
 
