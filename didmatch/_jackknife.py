@@ -72,7 +72,10 @@ def _labels(fitted: Fitted) -> list[pd.Index | None]:
 
 
 def _cell_labels(cells: Cells) -> pd.Index:
-    return pd.MultiIndex.from_arrays([cells.cohorts[cells.cohort], cells.periods[cells.period]])
+    """By cohort and event time. Entries that are no cells belong to no cohort."""
+    cohorts = cells.cohorts[cells.cohort].astype(str)
+    cohorts = cohorts if cells.listed is None else cohorts.where(cells.listed, "")
+    return pd.MultiIndex.from_arrays([cohorts, cells.event])
 
 
 def _without(

@@ -13,6 +13,7 @@ _DESIGNS = {
     "aipw": ("aipw", "AIPW"),
     "aivw": ("aipw", "AIVW"),
     "chain": ("chain", "CHAIN"),
+    "impute": ("impute", "IMPUTE"),
     "wfe": ("wfe", "WFE"),
 }
 

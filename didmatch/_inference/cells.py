@@ -58,6 +58,8 @@ class Cells:
     """Whether treated units were lost that belong to none of the cohorts here."""
     left_out: tuple[Floats, Floats] | None = None
     """For the jackknife: the values and the masses without each cluster in turn."""
+    listed: Mask | None = None
+    """False for entries that are no cells, and only rows of the event study."""
     make: type[Estimates] = Estimates
     """The class of its aggregations, where their tests come from resampling."""
 
@@ -97,7 +99,8 @@ def _aggregate(
     if by in ("overall", "cells"):
         overall = _Rows(post - 1).finish(cells, name, "overall") if post.any() else None
         if by == "cells":
-            return _cell_rows(cells, np.flatnonzero(chosen)), overall
+            listed = chosen if cells.listed is None else chosen & cells.listed
+            return _cell_rows(cells, np.flatnonzero(listed)), overall
         assert overall is not None
         return overall, overall
     key = {"event": cells.event, "cohort": cells.cohort, "calendar": cells.period}[by]
@@ -137,6 +140,7 @@ def _choose(cells: Cells, by: Kind, window: Any, balance: int | None) -> Mask:
     followed = np.isin(cells.cohort, cohorts)
     times, counts = np.unique(cells.event[followed & known & inside], return_counts=True)
     shared = np.isin(cells.event, times[counts == len(cohorts)])
+    followed |= False if cells.listed is None else ~cells.listed
     return chosen & followed & ((cells.event < 0) | shared)
 
 

@@ -36,6 +36,8 @@ class Part:
     values: Callable[[int, slice], Floats]
     spans: bool = False
     """Whether `values` also takes rows that run on through the next of its groups."""
+    loadings: Floats | None = None
+    """Estimates x factors, if `values` gives the influence on a few factors instead."""
 
     @classmethod
     def of_units(cls, columns: Ints, groups: Collection[int], units: Ints, values: Floats) -> Part:
@@ -113,7 +115,9 @@ class Influence:
         columns = np.unique(np.concatenate([part.columns for part in parts]))
         values = np.zeros((len(columns), rows.stop - rows.start))
         for part in parts:
-            values[as_slice(np.searchsorted(columns, part.columns))] += part.values(group, rows)
+            own = part.values(group, rows)
+            own = own if part.loadings is None else part.loadings @ own
+            values[as_slice(np.searchsorted(columns, part.columns))] += own
         return columns, values
 
     def _projected(self, jacobian: Any) -> list[tuple[Part, slice | Ints, Any]]:
@@ -134,6 +138,7 @@ class Influence:
                 np.add.at(matrix, places, by_column.data[entries])
             else:
                 matrix = scipy.sparse.csr_array((by_column.data[entries], places), shape)
+            matrix = matrix if part.loadings is None else matrix @ part.loadings
             found.append((part, as_slice(rows), matrix))
         return found
 

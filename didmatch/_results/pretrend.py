@@ -69,9 +69,10 @@ class Pretrend:
     def _placebos(self, test: str) -> tuple[Estimates | None, Ints]:
         """The largest |t| is of the event study; Wald's test is of the view, or else the cells."""
         rows, cells = self.event, self.fitted.cells
-        if test == "wald" and self.view.placebo is not None:
+        by_cell = test == "wald" and cells is not None and cells.listed is None
+        if by_cell and self.view.placebo is not None:
             rows = self.view
-        elif test == "wald" and cells is not None and cells.placebo.any():
+        elif by_cell and cells is not None and cells.placebo.any():
             rows = aggregate(cells, "cells")[0]
         if rows is None or rows.placebo is None:
             return None, np.zeros(0, dtype=np.intp)

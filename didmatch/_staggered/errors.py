@@ -45,16 +45,18 @@ class Errors:
         return not (options.bootstrap or options.vcov) and self.pieces.thinnest < ADJUSTED_BELOW
 
     def spread(
-        self, parts: Sequence[Part], width: int, linear: Callable[[], Linear] | str
+        self, parts: Sequence[Part], width: int, linear: Callable[[], Linear | str] | str
     ) -> AnySpread:
         """The spread of `width` estimates, adjusted if that is wanted.
 
-        `linear` is only called then. Where the method does not apply, it is the reason why.
+        `linear` is only called then. Where the method does not apply, it is, or gives, the reason.
         """
-        if self.wants_adjustment and not isinstance(linear, str):
-            self.small = SmallSample.of(self.pieces, linear())
-        elif self.request.options.inference == "adjusted":
-            raise DidmatchError(f'inference="adjusted" does not apply here: {linear}.')
+        if self.wants_adjustment:
+            weights = linear if isinstance(linear, str) else linear()
+            if not isinstance(weights, str):
+                self.small = SmallSample.of(self.pieces, weights)
+            elif self.request.options.inference == "adjusted":
+                raise DidmatchError(f'inference="adjusted" does not apply here: {weights}.')
         return self.plain(parts, width, self.small)
 
     def plain(
@@ -114,7 +116,7 @@ class Errors:
         if pieces.counts[-1] == 1:
             ledger.warn(
                 "The never treated are a single unit or cluster, so their variance is unknown "
-                "and there are no standard errors."
+                "and rows compared with them alone have no standard errors."
             )
         elif thin[-1]:
             ledger.warn(f"The never treated are only {size(-1)}, so intervals may be too narrow.")

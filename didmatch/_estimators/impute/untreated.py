@@ -1,0 +1,127 @@
+"""Least squares on the untreated rows, and which treated rows it can predict.
+
+With q~ the columns less each unit's weighted mean over its untreated rows, the normal equations
+have the matrix H = sum of w q~ q~'. It is singular, and any solution will do for the rows that
+are identified: those whose q~ is orthogonal to its null space.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from didmatch._errors import count, listing
+from didmatch._estimators.impute.columns import Columns
+from didmatch._estimators.impute.rows import Rows
+from didmatch._input.ledger import Ledger
+from didmatch._numerics.linear import independent
+from didmatch._types import Floats, Ints, Mask
+
+_RIDGE = 1e-11  # a direction with less than this share of its sum of squares counts as null
+_REFINEMENTS = 6
+_NOT_NULL = 1e-6
+
+
+class Untreated:
+    """The projection on unit effects and the columns q, under the untreated rows' weights."""
+
+    def __init__(self, rows: Rows, weights: Floats | None = None) -> None:
+        from scipy.sparse.linalg import splu
+
+        if weights is None:
+            weights = rows.weights.copy()
+            for group, clean in enumerate(rows.clean):
+                weights[rows.members(group), clean:] = 0
+        self.rows, self.weights, self.columns = rows, weights, Columns.of(rows)
+        totals = np.einsum("it->i", weights)
+        self.per_total = np.divide(1, totals, out=np.zeros(len(totals)), where=totals > 0)
+        sums, gram = self.columns.by_unit(weights), self.columns.gram(weights)
+        self.means = sums * self.per_total[:, None]
+        """Units x columns."""
+        if not isinstance(self.means, np.ndarray):
+            self.means = self.means.tocsr()
+        self._normal = scipy.sparse.csc_array(gram - scipy.sparse.csr_array(sums.T @ self.means))
+        sizes = np.where(gram.diagonal() > 0, gram.diagonal(), 1)
+        ridged = scipy.sparse.csc_matrix(self._normal + scipy.sparse.diags(_RIDGE * sizes))
+        self._factor = splu(ridged, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+
+    def solve(self, sums: Floats) -> Floats:
+        """A solution of H b = sums. Refinement undoes the ridge in all but the null directions."""
+        found, left = np.zeros(sums.shape), sums
+        for _ in range(_REFINEMENTS):
+            found += self._factor.solve(left)
+            left = sums - self._normal @ found
+            if (np.abs(left).max(axis=0) <= 1e-14 * np.abs(sums).max(axis=0)).all():
+                break
+        return found
+
+    def demeaned(self, values: Floats) -> Floats:
+        """Less each unit's mean over its untreated rows. `values` may only broadcast."""
+        values = np.broadcast_to(values, self.weights.shape)
+        return values - (np.einsum("it,it->i", values, self.weights) * self.per_total)[:, None]
+
+    def residuals(self, values: Floats) -> Floats:
+        """For every slot, treated or not."""
+        values = self.demeaned(values)
+        coefficients = self.solve(self.columns.sums(values * self.weights))
+        values -= self.columns.times(coefficients)
+        values += (self.means @ coefficients)[:, None]
+        return values
+
+    def null_directions(self, draws: int) -> Floats:
+        """Columns x draws: random coefficients that move no untreated row."""
+        coefficients = np.random.default_rng(0).standard_normal((len(self.columns), draws))
+        return coefficients - self.solve(self._normal @ coefficients)
+
+    def redundant(self) -> Ints:
+        """The covariates that the effects and the earlier covariates explain."""
+        k = len(self.rows.covariates)
+        null = self.null_directions(k + 2)[len(self.columns) - k :][::-1]
+        null = null * (np.abs(null).max(axis=1, keepdims=True) > _NOT_NULL)
+        return np.sort(k - 1 - independent(null @ null.T, 1e-9))
+
+    def scores(self, residuals: Floats, loadings: Floats) -> tuple[Any, Floats | None]:
+        """Units' sums of w r q', times `loadings`: as two factors, or as one if that is smaller."""
+        sums = self.columns.by_unit(residuals * self.weights)
+        if loadings.shape[1] <= len(loadings):
+            return sums @ loadings, None
+        return sums if isinstance(sums, np.ndarray) else sums.toarray(), loadings.T
+
+
+def keep_identified(model: Untreated, ledger: Ledger) -> Floats:
+    """The weights of the treated rows that can be imputed. The others are reported."""
+    rows = model.rows
+    treated = rows.weights - model.weights
+    names = [column.name for column in rows.covariates]
+    redundant = absorbed = model.redundant() if names else np.zeros(0, dtype=np.intp)
+    if len(redundant):
+        absorbed = Untreated(rows, rows.weights).redundant()
+        ledger.drop("term", [names[at] for at in absorbed], "collinear", warn="")
+    _drop(treated, (model.per_total == 0)[:, None], "their unit has no untreated row", ledger)
+    unseen = ~model.weights.any(axis=0)[None]
+    _drop(treated, unseen, "no unit is untreated in their period", ledger)
+    reason = "no untreated rows identify their fixed effects"
+    if varying := [repr(names[at]) for at in np.setdiff1d(redundant, absorbed)]:
+        reason = f"{listing(varying)} is constant or collinear among the untreated rows"
+    for null in model.null_directions(2).T:
+        if model.columns.others is not None or np.ptp(null[~unseen[0]]) > _NOT_NULL:
+            _drop(
+                treated,
+                np.abs(model.demeaned(model.columns.times(null))) > _NOT_NULL,
+                reason,
+                ledger,
+            )
+    if not treated.any():
+        raise ledger.error("There is no usable comparison: no treated row can be imputed.")
+    return treated
+
+
+def _drop(treated: Floats, where: Mask, reason: str, ledger: Ledger) -> None:
+    if where.any() and (rows := int(np.count_nonzero(lost := where & (treated > 0)))):
+        treated[lost] = 0
+        ledger.drop_rows(rows, reason)
+        ledger.warn(
+            f"Dropped {count(rows, 'row')}: {reason}. They are treated, and cannot be imputed."
+        )
