@@ -10,7 +10,7 @@ import didmatch as dm
 
 TWFE = "y ~ treat | unit + time"
 STAGGERED = [f"{TWFE} | {name}(x1 + x2)" for name in ("match", "cs", "aipw", "aivw", "chain")]
-BACKENDS = [TWFE, *STAGGERED, f"{TWFE} | wfe()"]
+BACKENDS = [TWFE, *STAGGERED, f"{TWFE} | impute()", f"{TWFE} | wfe()"]
 MATCH, CS, AIPW, AIVW, CHAIN = STAGGERED
 
 
@@ -43,7 +43,7 @@ def conventional(formula, data, **options):
 def numbers(result):
     """Every estimate and error of a fit: the headline, and the cells if it has them."""
     views = [result]
-    if "Base period" in result.summary():
+    if result._fitted.cells is not None:
         views.append(result.aggregate("cells"))
     return np.concatenate([np.r_[view.coef(), view.se()] for view in views])
 

@@ -8,7 +8,7 @@ from tests.helpers import AIVW, CHAIN, CS, TWFE, conventional, fit
 
 
 def views(result):
-    if "Base period" not in result.summary():
+    if result._fitted.cells is None:
         return [result]
     cohorts = result.aggregate("cohort")
     return [
@@ -20,7 +20,7 @@ def views(result):
     ]
 
 
-@pytest.mark.parametrize("formula", [CS, AIVW, CHAIN, f"{TWFE} | wfe()"])
+@pytest.mark.parametrize("formula", [CS, AIVW, CHAIN, f"{TWFE} | impute(z)", f"{TWFE} | wfe()"])
 def test_against_refits(df, formula):
     df = df.assign(c=df.unit % 6)
     options = {"cluster": "c"} | ({} if "wfe" in formula else {"weights": "w"})

@@ -25,6 +25,8 @@ MATCHING = [
     f"{TWFE} | match(x1 + x2, exact=region, m=2)",
     f"{TWFE} | match({X}, distance='propensity')",
     f"{TWFE} | aivw({X})",
+    f"{TWFE} | impute((x1 + x2):time, effects=region^time)",
+    f"{TWFE} | impute((x1 + x2 + region):time, method='two_stage', placebos=2)",
 ]
 OTHERS = [
     TWFE,
@@ -88,8 +90,7 @@ def test_estimates_and_errors_are_in_the_units_of_the_outcome(df, formula):
 
 @pytest.mark.parametrize("formula", ADJUSTING + WEIGHTING)
 def test_influence_is_the_derivative_in_a_clusters_weight(df, formula):
-    df, options = df.assign(c=df.unit % 4), {"weights": "w"}
-    options |= {} if "impute" in formula else {"control": "notyet"}
+    df, options = df.assign(c=df.unit % 4), {"weights": "w", "control": "notyet"}
 
     def estimates(cluster, step):
         data = df.assign(w=df.w * (1 + step * (df.c == cluster)))

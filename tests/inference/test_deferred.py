@@ -7,7 +7,7 @@ import pytest
 
 import didmatch as dm
 from didmatch._inference import clustered, estimates, spread
-from tests.helpers import CS, STAGGERED, fit
+from tests.helpers import CS, STAGGERED, TWFE, fit
 
 
 def everything(result):
@@ -36,6 +36,8 @@ def defer(monkeypatch):
     [
         *((formula, {"weights": "w", "control": "notyet"}) for formula in STAGGERED),
         (CS, {"cluster": "state"}),
+        (f"{TWFE} | impute(z, method='two_stage')", {"cluster": "state", "weights": "w"}),
+        (f"{TWFE} | impute(z, effects=region^time)", {}),
         (CS, {"cluster": "state", "inference": "conventional", "base": "varying"}),
         (CS, {"bootstrap": 200}),
         (CS, {"bootstrap": 200, "cluster": "state"}),

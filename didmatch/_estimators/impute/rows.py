@@ -23,7 +23,7 @@ from didmatch._types import ALL, Array, Floats, Ints, Mask
 
 @dataclass(frozen=True)
 class Rows:
-    """The groups are the cohorts, any that adopt after the periods in use, and the never treated."""
+    """Groups are the cohorts, any that adopt after the periods in use, and the never treated."""
 
     unit: str
     time: str

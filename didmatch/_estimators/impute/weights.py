@@ -16,11 +16,12 @@ import scipy
 from didmatch._estimators.impute.columns import Columns
 from didmatch._estimators.impute.effects import Effects
 from didmatch._estimators.impute.placebos import Placebos
+from didmatch._inference.clustered import FORMED_WITH_TERMS
 from didmatch._inference.linear import Linear
 from didmatch._numerics.groups import distinct_rows
 from didmatch._types import Floats, Ints
 
-_MOST_ENTRIES = 200_000_000  # of profiles x periods x rows of an event study
+_MOST_ENTRIES = 200_000_000  # of profiles x periods x estimates formed at once
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ def linear_weights(effects: Effects, placebos: Placebos) -> Linear | str:
     keys = [rows.group, *(used / scale[:, None]).T, *(c for codes in rows.effects for c in codes.T)]
     keys += [own for column in rows.covariates for own in column.values().T]
     profile, first = distinct_rows(keys, len(used))
-    if len(first) * 2 * used.shape[1] ** 2 > _MOST_ENTRIES:
+    widest = max(2 * used.shape[1], min(2 * len(effects.values), FORMED_WITH_TERMS))
+    if len(first) * used.shape[1] * widest > _MOST_ENTRIES:
         return "the panel is too large for weights that differ from unit to unit"
     cell = np.zeros(rows.events.shape, dtype=np.intp)
     cell[effects.cohort, effects.period] = np.arange(len(effects.cohort))
