@@ -6,11 +6,12 @@ outcome less the prediction, and a cell's effect is the weighted mean over its r
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
 import numpy as np
+import scipy
 
 from didmatch._backend import Backend, Fitted, Request
 from didmatch._errors import count, listing, panel_size
@@ -63,10 +64,16 @@ def _run(request: Request, design: Impute) -> Fitted:
         *effects.parts(size if design.method == "two_stage" else None),
         *placebos.parts(effects),
     ]
-    linear = partial(linear_weights, effects, placebos)
-    spread = errors.spread(parts, size * (2 if design.method == "two_stage" else 1), linear)
+    width = size * (2 if design.method == "two_stage" else 1)
+    spread = errors.spread(parts, width, partial(linear_weights, effects, placebos))
+    factors = np.ones(width)
+    factors[len(effects.values) : size] = np.sqrt(placebos.factor())
+    plain = spread if errors.small is None else errors.plain(parts, width)
+    conventional = plain.transform(scipy.sparse.diags(factors))
     errors.warn(rows.cohorts)
-    cells = _cells(request, effects, placebos, errors, spread)
+    cells = _cells(request, effects, placebos, errors, conventional)
+    if errors.small is not None:
+        cells = replace(cells, spread=spread, beside={"conventional": conventional})
 
     title, name = _METHODS[design.method]
     short, long = errors.names()

@@ -62,7 +62,7 @@ class Placebos:
         return found
 
     def parts(self, effects: Effects) -> list[Part]:
-        """Their influence, scaled by fixest's factor. They come after the cells."""
+        """Their influence. They come after the cells."""
         model, rows = self.model, self.model.rows
         if len(self.values) == 0:
             return []
@@ -71,11 +71,12 @@ class Placebos:
         scores = (
             self._by_unit(weighted) @ self.bread - model.columns.by_unit(weighted) @ self.loadings
         )
-        values = partial(rows_of, scores * np.sqrt(self._factor()), 0)
+        values = partial(rows_of, scores, 0)
         columns = len(effects.values) + np.arange(len(self.values))
         return [Part(columns, range(len(rows.clean)), values, spans=True)]
 
-    def _factor(self) -> float:
+    def factor(self) -> float:
+        """fixest's, on their conventional covariance."""
         rows, used = self.model.rows, self.model.weights > 0
         periods = np.count_nonzero(used.any(axis=0))
         parameters = len(self.values) + len(rows.covariates) + periods
