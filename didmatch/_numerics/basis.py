@@ -32,3 +32,11 @@ def steady_basis(design: Floats) -> tuple[Ints, Floats]:
             kept.append(j)
             matrix = np.vstack([matrix, row])
     return np.array(kept, dtype=np.intp), matrix * lengths[kept, None] / lengths
+
+
+def steadied(design: Floats) -> Floats:
+    """The same rows, steadied in place. Those that earlier ones span are left, to be reported."""
+    kept, matrix = steady_basis(design)
+    if (changed := np.count_nonzero(matrix, axis=1) > 1).any():
+        design[kept[changed]] = matrix[changed] @ design
+    return design

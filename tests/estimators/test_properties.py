@@ -14,6 +14,7 @@ ADJUSTING = [
     *(f"{TWFE} | cs({X}, method='{method}')" for method in ("dr", "reg", "improved")),
     f"{TWFE} | aipw({X})",
     f"{TWFE} | aipw({X}, method='reg')",
+    f"{TWFE} | aipw({X}, slopes='period', score='multinomial')",
 ]
 WEIGHTING = [
     f"{TWFE} | cs({X}, method='ipw')",
@@ -80,6 +81,13 @@ def test_nothing_changes_with_what_should_not_matter(df, formula):
             continue  # its adjustment is shrunk by the mismatches (Imai and Kim 2021)
         found = numbers(fit(formula, change(df), **options))
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-7, err_msg=name)
+
+
+@pytest.mark.parametrize("formula", [f for f in EVERY if "x1 + x2" in f])
+def test_powers_of_a_calendar_year_are_not_taken_for_collinear(df, formula):
+    formula = formula.replace("x1 + x2", "born + born^2 + born^3")
+    near, far = (df.assign(born=origin + 4 * df.x1) for origin in (0, 1980))
+    np.testing.assert_allclose(numbers(fit(formula, far)), numbers(fit(formula, near)), atol=1e-5)
 
 
 @pytest.mark.parametrize("formula", EVERY)

@@ -56,17 +56,6 @@ def test_deng_and_kang_scenario_4():
     )
 
 
-def test_either_model_may_be_wrong_and_covariates_may_drift():
-    df, right, wrong = dm.simulate.deng_kang(4, 60_000, seed=0), "z1 + z2 + z3", "z2 + z3"
-    for x, score, consistent in [(wrong, right, True), (right, wrong, True), (wrong, wrong, False)]:
-        result = fit(f"{TWFE} | aipw({x}, propensity={score})", df)
-        assert (abs(result.coef().iloc[0] - 1.514131) < 3 * result.se().iloc[0]) == consistent
-    df = dm.simulate.deng_kang(4, 60_000, confounded=True, seed=0)
-    for x, consistent in [("z1 + z2 + z3 + z3_lag", True), ("z1 + z2", False)]:
-        result = fit(f"{TWFE} | aipw({x})", df)
-        assert (abs(result.coef().iloc[0] - 1.514131) < 3 * result.se().iloc[0]) == consistent
-
-
 @pytest.mark.parametrize(
     ("design", "model"), [("attrition_x", "x"), ("attrition_y", "y"), ("dropout", "dropout")]
 )

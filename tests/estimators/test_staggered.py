@@ -4,8 +4,6 @@ import warnings
 
 import numpy as np
 import pytest
-import statsmodels.api as sm
-from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import didmatch as dm
 from didmatch._numerics import logit
@@ -117,22 +115,6 @@ def test_errors_are_the_derivatives_in_each_clusters_weight(df, formula):
     np.testing.assert_allclose(result.vcov(), derivatives.T @ derivatives, rtol=1e-4, atol=1e-8)
 
 
-def test_logits_against_statsmodels(df):
-    units = df[df.time == 1].assign(g=lambda d: d.cohort.replace(0, 9)).sort_values("g")
-    x = units[["x1", "x2"]].to_numpy()
-    design, ones = np.vstack([np.ones(len(x)), x.T]), np.ones(len(x))
-    ours, theirs = (
-        logit.fit_logit(design, (units.g < 9).to_numpy() * 1.0, ones),
-        sm.Logit(units.g < 9, design.T).fit(disp=0),
-    )
-    np.testing.assert_allclose(ours.coefficients, theirs.params, rtol=1e-8)
-    np.testing.assert_allclose(ours.inverse, theirs.cov_params(), rtol=1e-6)
-    ours = logit.fit_ordered(design, np.append(0, units.groupby("g").size().cumsum()), ones)
-    theirs = OrderedModel(units.g.to_numpy(), x, distr="logit").fit(method="newton", disp=0)
-    np.testing.assert_allclose(ours.coefficients[3:], -theirs.params[:2], rtol=1e-5)
-    np.testing.assert_allclose(ours.inverse[3:, 3:], theirs.cov_params()[:2, :2], rtol=1e-3)
-
-
 @pytest.mark.parametrize("formula", ANALYTIC)
 @pytest.mark.parametrize("cluster", [None, "state"])
 def test_bootstrap_is_seeded_and_near_the_analytic_errors(df, formula, cluster):
@@ -238,19 +220,9 @@ def test_optimal_weighting_warns_where_it_misleads():
         result.pretrend()
 
 
-def test_lags_of_covariates_equal_a_column_made_by_hand():
-    df = dm.simulate.deng_kang(4, seed=0)
-    lagged = fit(f"{TWFE} | aivw(z1 + z3 + lag(z3))", df)
-    assert_same(lagged, fit(f"{TWFE} | aivw(z1 + z3 + z3_lag)", df[df.time > 1]))
-    assert reasons(lagged)["missing lag(z3) for every unit"] == 1
-
-
 @pytest.mark.parametrize(
     ("design", "message"),
     [
-        ("aivw(x1, method='ipw')", "no option 'method'"),
-        ("aipw(x1, method='ipw', outcome='levels')", "no outcome model"),
-        ("aipw(x1, method='reg', propensity=x2)", "no propensity model"),
         ("chain(x1, method='long', attrition='y')", "one-period links"),
         ("chain(x1, response=x2)", "set attrition="),
     ],

@@ -127,6 +127,8 @@ def study(formula, data):
     with contextlib.suppress(dm.DidmatchError):
         views.append(result.aggregate("event"))
     times = views[1].coef().index if len(views) > 1 else []
+    if "years since adoption" in views[-1].summary() and (times % 1).any():
+        times = np.round(times * 12, 6)  # fractions of a year keep their unit
     return np.concatenate([[result.nobs], times, *(np.r_[v.coef(), v.se()] for v in views)])
 
 
@@ -149,7 +151,8 @@ def test_every_spelling_gives_one_order_and_one_grid(name):
         kept = np.delete(np.arange(N), absent)
         clock, position = clock_of(pd.Series(labels).iloc[kept])
         assert position.tolist() == list(range(len(kept)))
-        assert clock.steps.tolist() == (clock.ticks - clock.ticks[0]).tolist() == kept.tolist()
+        ticks = (clock.ticks - clock.ticks[0]) * (12 if "fractions" in description else 1)
+        assert clock.steps.tolist() == ticks.round(9).tolist() == kept.tolist()
         placed = place(clock, pd.Series(labels), "g")
         assert placed.period.tolist() == np.searchsorted(kept, range(N)).tolist()
         assert placed.is_held.tolist() == np.isin(range(N), kept).tolist()
@@ -301,3 +304,9 @@ def test_options_and_comparisons_follow_the_clock(name):
 def test_dates_after_the_end_continue_the_grid(name):
     labels = pd.Series(SPELLINGS[name][0])
     assert place(clock_of(labels[:6])[0], labels[6:], "g").period.tolist() == [6, 7, 8]
+
+
+def test_event_time_on_fractions_of_a_year_is_in_years(df):
+    quarters = df.assign(time=2004 + df.time / 4)
+    event = fit("y ~ treat | unit + time | cs()", quarters).aggregate("event", window=(0, 0.5))
+    assert event.coef().index.tolist() == [0, 0.25, 0.5]

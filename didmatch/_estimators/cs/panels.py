@@ -14,6 +14,7 @@ from didmatch._estimators.cs.design import TITLE, Cs
 from didmatch._formula.terms import Terms
 from didmatch._inference.influence import Part
 from didmatch._inference.linear import Linear, Profile
+from didmatch._numerics.basis import steadied
 from didmatch._numerics.linear import with_intercept
 from didmatch._parallel import run as in_parallel
 from didmatch._staggered.balance import shown_covariates
@@ -60,7 +61,8 @@ def run(request: Request, design: Cs) -> Fitted:
 def _comparisons(layout: Layout, x: Terms) -> Iterator[Comparison]:
     read_in = np.minimum(layout.period, layout.against) * layout.panel.varies(x)
     designs = {
-        t: with_intercept(layout.panel.covariates(x, t)) for t in np.unique(read_in).tolist()
+        t: steadied(with_intercept(layout.panel.covariates(x, t)))
+        for t in np.unique(read_in).tolist()
     }
     for cohort in range(len(layout.panel.cohorts)):
         for pool, cells in layout.pools(cohort).items():

@@ -53,15 +53,19 @@ class Clock:
         return self.is_numeric and not self.spacing.is_calendar
 
     @property
+    def _is_fractions(self) -> bool:
+        return self.is_numeric and self.spacing.is_calendar and self.spacing.length < 1
+
+    @property
     def steps(self) -> Ints:
         """Each period on the coarsest regular grid through all, so that lags see gaps."""
         return self.spacing.steps
 
     @property
     def ticks(self) -> Floats:
-        """What event time is measured on: plain numbers themselves, and otherwise steps."""
+        """What event time is measured on: plain numbers, years for their fractions, or steps."""
         if not self.is_plain:
-            return self.steps.astype(np.float64)
+            return self.steps * (self.spacing.length if self._is_fractions else 1.0)
         on_grid = self.keys[:1] + self.steps * self.spacing.length
         if (
             self.spacing.length
@@ -81,7 +85,7 @@ class Clock:
     @property
     def unit(self) -> str:
         """What event time counts, in the plural."""
-        if self.is_plain:
+        if self.is_plain or self._is_fractions:
             return "years" if are_years(self.keys) else f"units of {self.name!r}"
         is_agreed = all(rival.spacing.unit == self.spacing.unit for rival in self.rivals)
         return self.spacing.unit if is_agreed else "periods"

@@ -52,7 +52,7 @@ class Spacing:
     months: int = 0
     """The months in one step, if the periods keep to one day of the month."""
     is_calendar: bool = False
-    """For numbers: they stand for dates, so that event time counts steps."""
+    """For numbers: they stand for dates, and are placed by steps of the calendar."""
 
     @property
     def absent(self) -> int:
