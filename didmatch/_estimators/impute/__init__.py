@@ -18,7 +18,7 @@ from didmatch._errors import count, listing, panel_size
 from didmatch._estimators.impute.effects import Effects
 from didmatch._estimators.impute.placebos import Placebos
 from didmatch._estimators.impute.rows import Rows, read_rows
-from didmatch._estimators.impute.untreated import Untreated, keep_identified
+from didmatch._estimators.impute.untreated import fit_untreated, keep_identified
 from didmatch._estimators.impute.weights import linear_weights
 from didmatch._formula.arguments import whole_number
 from didmatch._formula.nodes import Node
@@ -51,7 +51,7 @@ def _run(request: Request, design: Impute) -> Fitted:
     further = () if design.effects is None else read_effects(design.effects)
     wanted = 3 if design.placebos is None else whole_number(design.placebos, 0, 1_000)
     rows = read_rows(request, design.x, further)
-    model = Untreated(rows)
+    model = fit_untreated(rows)
     effects = Effects(model, keep_identified(model, request.ledger))
     placebos = Placebos(model, effects.residuals, wanted, request.ledger)
 

@@ -21,18 +21,15 @@ class Columns:
     """Slots x columns, sparse; None if there are none."""
 
     @classmethod
-    def of(cls, rows: Rows) -> Columns:
-        """Covariates are standardised, so that their units and origins cannot matter."""
+    def of(cls, rows: Rows, covariates: Floats) -> Columns:
+        """`covariates` is covariates x slots."""
         present, values, places, size = rows.weights.ravel() > 0, [], [], 0
         for codes in rows.effects:
             values.append(present * 1.0)
             places.append(size + np.maximum(codes.ravel(), 0))
             size += int(codes.max()) + 1
-        for column in rows.covariates:
-            own = column.values().ravel()
-            spread, largest = np.ptp(own[present]), np.abs(own[present]).max()
-            scale = 1 / own[present].std() if spread > 1e-15 * largest else 0
-            values.append((own - own[present].mean()) * scale * present)
+        for own in covariates:
+            values.append(own)
             places.append(np.full(len(own), size))
             size += 1
         if not values:

@@ -16,25 +16,23 @@ from didmatch._errors import count, listing
 from didmatch._estimators.impute.columns import Columns
 from didmatch._estimators.impute.rows import Rows
 from didmatch._input.ledger import Ledger
+from didmatch._numerics.basis import steadied
 from didmatch._numerics.linear import independent
 from didmatch._types import Floats, Ints, Mask
 
 _RIDGE = 1e-11  # a direction with less than this share of its sum of squares counts as null
 _REFINEMENTS = 6
 _NOT_NULL = 1e-6
+_ROUNDING = 1e-13
 
 
 class Untreated:
-    """The projection on unit effects and the columns q, under the untreated rows' weights."""
+    """The projection on unit effects and the columns q, under some rows' weights."""
 
-    def __init__(self, rows: Rows, weights: Floats | None = None) -> None:
+    def __init__(self, rows: Rows, columns: Columns, weights: Floats) -> None:
         from scipy.sparse.linalg import splu
 
-        if weights is None:
-            weights = rows.weights.copy()
-            for group, clean in enumerate(rows.clean):
-                weights[rows.members(group), clean:] = 0
-        self.rows, self.weights, self.columns = rows, weights, Columns.of(rows)
+        self.rows, self.weights, self.columns = rows, weights, columns
         totals = np.einsum("it->i", weights)
         self.per_total = np.divide(1, totals, out=np.zeros(len(totals)), where=totals > 0)
         sums, gram = self.columns.by_unit(weights), self.columns.gram(weights)
@@ -90,6 +88,27 @@ class Untreated:
         return sums if isinstance(sums, np.ndarray) else sums.toarray(), loadings.T
 
 
+def fit_untreated(rows: Rows) -> Untreated:
+    weights = rows.weights.copy()
+    for group, clean in enumerate(rows.clean):
+        weights[rows.members(group), clean:] = 0
+    return Untreated(rows, Columns.of(rows, _covariates(rows)), weights)
+
+
+def _covariates(rows: Rows) -> Floats:
+    """Less unit and period effects, scaled and steadied: their units and origins cannot matter."""
+    found, present = np.zeros((len(rows.covariates), rows.y.size)), (rows.weights > 0) * 1.0
+    if not rows.covariates:
+        return found
+    two_way = Untreated(rows, Columns(rows.y.shape, None), present)
+    for own, column in zip(found, rows.covariates, strict=True):
+        values = column.values()
+        left = (two_way.residuals(values) * present).ravel()
+        if np.abs(left).max() > _ROUNDING * np.abs(values).max():
+            own[:] = left / left.std()
+    return steadied(found)
+
+
 def keep_identified(model: Untreated, ledger: Ledger) -> Floats:
     """The weights of the treated rows that can be imputed. The others are reported."""
     rows = model.rows
@@ -97,7 +116,7 @@ def keep_identified(model: Untreated, ledger: Ledger) -> Floats:
     names = [column.name for column in rows.covariates]
     redundant = absorbed = model.redundant() if names else np.zeros(0, dtype=np.intp)
     if len(redundant):
-        absorbed = Untreated(rows, rows.weights).redundant()
+        absorbed = Untreated(rows, model.columns, rows.weights).redundant()
         ledger.drop("term", [names[at] for at in absorbed], "collinear", warn="")
     _drop(treated, (model.per_total == 0)[:, None], "their unit has no untreated row", ledger)
     unseen = ~model.weights.any(axis=0)[None]
