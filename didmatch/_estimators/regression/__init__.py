@@ -33,15 +33,15 @@ def _run(request: Request, _: None) -> Fitted:
         request.ledger.note("There are more coefficients than clusters: joint tests are limited.")
     fitted = _described(errors, fit, found)
     if model.sunab is not None:
-        return _with_cells(fitted, model, fit, found, support)
-    rows, frame = found.rows(fit), treatment.frame if treatment else None
-    studies = events.event_studies(model, rows, fit.identified, frame)
-    if not any(own.path.term.is_relative for own in studies) and fitted.estimator in (
-        "TWFE",
-        "OLS",
-    ):
+        fitted = _with_cells(fitted, model, fit, found, support)
+    else:
+        fitted = _with_events(replace(fitted, rows=found.rows(fit)), model, fit, support, treatment)
+    is_event_study = model.sunab or any(path.term.is_relative for path in model.paths)
+    if fitted.estimator in ("TWFE", "OLS") and not is_event_study:
         timing.note_staggering(model, indicators, treatment)
-    return _with_events(replace(fitted, rows=rows), model, studies, support, frame)
+    if fitted.pretest_df and request.options.inference in ("jackknife", "wild"):
+        return replace(fitted, pretest_df=found.df)
+    return fitted
 
 
 def _estimate(request: Request) -> tuple[Errors, Coefficients]:
@@ -126,10 +126,13 @@ def _with_cells(
 def _with_events(
     fitted: Fitted,
     model: Model,
-    studies: list[events.Event],
+    fit: Coefficients,
     support: Support,
-    frame: timing.Frame | None,
+    treatment: timing.Treatment | None,
 ) -> Fitted:
+    assert fitted.rows is not None
+    frame = treatment.frame if treatment else None
+    studies = events.event_studies(model, fitted.rows, fit.identified, frame)
     main = events.standing_out(studies)
     tested = [own.placebos for own in ([main] if main else studies)]
     limits = [df for names in tested if (df := support.pretest_df(names, len(names))) is not None]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +18,6 @@ from didmatch._estimators.regression.timing import Frame
 from didmatch._inference.estimates import Estimates
 from didmatch._input.columns import is_number
 from didmatch._numerics.groups import is_nested
-from didmatch._terms.matrix import Column
 from didmatch._types import Mask
 
 
@@ -54,7 +55,7 @@ class Event:
         """What event time counts, if in some unit it moves with the clock."""
         if frame is None or not self.path.term.is_relative:
             return ""
-        first = _column(model, self.names[0]).values().astype(bool).argmax()
+        first = _is_on(model, self.names[0]).argmax()
         rows = np.flatnonzero(frame.unit.codes == frame.unit.codes[first])
         variable, times = self.path.term.variables[0], self.path.term.times
         assert times is not None
@@ -124,10 +125,12 @@ def _with_bins(event: Event, model: Model, frame: Frame | None) -> Event:
         return event
     binned: Mask = event.rows.binned.copy()
     for end in (0, -1):
-        rows = np.flatnonzero(_column(model, event.names[end]).values())
+        rows = np.flatnonzero(_is_on(model, event.names[end]))
         binned[end] |= not is_nested(frame.unit.codes[rows], len(frame.unit), frame.period[rows])
     return replace(event, rows=replace(event.rows, binned=binned))
 
 
-def _column(model: Model, name: str) -> Column:
-    return next(column for column in (*model.columns, *model.endogenous) if column.name == name)
+def _is_on(model: Model, name: str) -> Mask:
+    column = next(own for own in (*model.columns, *model.endogenous) if own.name == name)
+    tests = (values != 0 if level is None else values == level for values, level in column.parts)
+    return functools.reduce(operator.and_, tests)

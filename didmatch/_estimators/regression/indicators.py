@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -64,15 +64,7 @@ class Indicators:
             and not scope.source.find(other.name)
         ):
             raise other.error(f"The i. prefix is not supported: write factor({other.name[2:]}).")
-        column, clock = scope.codes(factor), None
-        times = column.labels if is_number(column.labels) else None
-        if isinstance(factor, Name) and (times is None or _may_be_period(request, factor)):
-            try:
-                clock, periods = scope.clock(factor, column)
-            except DidmatchError:
-                pass  # ordinary categories
-            else:
-                column, times = Codes(periods, clock.labels), clock.moments
+        column, times, clock = _in_time(request, factor)
         variables = [Variable(factor.label, column.codes, column.labels)]
         variables += scope.variables(other) if other else []
         if len(variables) > 2:
@@ -145,10 +137,27 @@ class Indicators:
         return columns, list(levels[kept]), list(levels[omitted]), np.bincount(stands_for)[kept] > 1
 
 
-def _may_be_period(request: Request, factor: Name) -> bool:
-    """Numbers are read by the clock only if the formula or `panel=` groups the rows by them."""
-    keys = [key for effect in request.formula.effects for key in effect.keys]
-    return factor.key in {key.key for key in (*keys, *(request.scope.panel or ()))}
+def _in_time(request: Request, factor: Node) -> tuple[Codes, pd.Index | None, Clock | None]:
+    """A factor's codes, its levels as numbers or dates if they are such, and its clock if any.
+
+    Numbers are periods if they are the panel's, or if they are a fixed effect and name dates.
+    """
+    scope, column = request.scope, request.scope.codes(factor)
+    numbers = column.labels if is_number(column.labels) else None
+    is_effect = factor.key in {key.key for effect in request.formula.effects for key in effect.keys}
+    is_period = scope.panel is not None and factor.key == scope.panel[not scope.looks_swapped].key
+    if not isinstance(factor, Name) or not (numbers is None or is_effect or is_period):
+        return column, numbers, None
+    try:
+        clock, periods = replace(scope, ledger=Ledger()).clock(factor, column)
+    except DidmatchError:
+        return column, numbers, None  # ordinary categories
+    is_period |= clock.is_dated or (is_effect and (not clock.is_plain or clock.unit == "years"))
+    if numbers is not None and not is_period:
+        return column, numbers, None
+    for note in clock.notes:
+        request.ledger.note(note)
+    return Codes(periods, clock.labels), clock.moments, clock if is_period else None
 
 
 def _bins(node: Node, levels: pd.Index) -> list[tuple[str, list[int]]]:

@@ -24,6 +24,7 @@ from didmatch._staggered import errors as staggered
 from didmatch._staggered.errors import FEW, FEW_DRAWS, OTHERWISE
 from didmatch._types import Floats, Ints, Mask
 
+ADJUSTED_BELOW = 20  # effective clusters; with ten against many, conventional intervals cover 90%
 FEW_TO_RESAMPLE = 5  # effective clusters, below which the jackknife and the bootstrap fail too
 _CORRECTED = ("HC2", "HC3")
 
@@ -69,12 +70,12 @@ def check(request: Request) -> None:
         raise DidmatchError(
             'offset= needs family="poisson". In least squares, subtract it: I(y - x) ~ ...'
         )
-    is_chosen = method not in (None, "conventional")
+    is_chosen = method in ("adjusted", "wild")
     if request.formula.endogenous and (is_chosen or vcov.kind in _CORRECTED):
         asked = f'inference="{method}"' if is_chosen else f'vcov="{vcov.kind}"'
         raise DidmatchError(
             f"{asked} does not apply with instruments: it is a method for least squares. Leave "
-            "it out, or use it on the reduced form, with the instruments as terms."
+            'it out, try inference="jackknife", or put the instruments among the terms.'
         )
     is_one_way = vcov.kind == "hetero" or (vcov.kind == "cluster" and len(vcov.keys) == 1)
     if method in ("jackknife", "wild") and not is_one_way:
@@ -109,7 +110,7 @@ def infer(
     reason, covered = _obstacle(model, treatment), ~everything
     if treatment is not None:
         covered = fit.names.isin([name for own in treatment.families for name in own.names])
-    is_thin = (support.least[covered & ~fit.identified.arbitrary] < FEW).any()
+    is_thin = (support.least[covered & ~fit.identified.arbitrary] < ADJUSTED_BELOW).any()
     if options.inference == "adjusted" or (options.inference is None and is_thin):
         found = reason or _adjusted(fit, errors, treatment, plain)
         if not isinstance(found, str):
@@ -185,7 +186,8 @@ def clusters_of(model: Model) -> tuple[Ints, list[bool]]:
 
 def _jackknife(fit: Coefficients, errors: Errors, plain: Inference) -> Inference:
     model = errors.model
-    left_out = leverage.left_out(fit.solution, *clusters_of(model))
+    leave_out = leverage.two_stage_left_out if model.endogenous else leverage.left_out
+    left_out = leave_out(fit.solution, *clusters_of(model))
     each = model.vcov.keys[0].name if model.keys else "row"
     short, df = f"jackknife, by {each}", len(left_out) - 1
     long = f"jackknife (CV3), by {each} ({count(df + 1, 'cluster')}); t({df:,}); {OTHERWISE}"

@@ -35,12 +35,15 @@ _LEANS = 1e-6  # share of a coefficient in a direction that is lost, from which 
 class Hat:
     """Q, whose first columns are the regressors', and the residuals, both times root weights."""
 
-    def __init__(self, solution: Solution, nested: Sequence[bool], user: str) -> None:
-        within, kept = solution.within, solution.kept
-        model = self.model = within.model
+    def __init__(
+        self, solution: Solution, nested: Sequence[bool], user: str, columns: Ints | None = None
+    ) -> None:
+        """`columns` are those to span, if not the fit's own."""
+        within, kept = solution.within, solution.kept if columns is None else columns
+        model = within.model
         self.user, self.k = user, len(kept)
-        self._x, self._root = within.x.take(kept), _root(within.gram[np.ix_(kept, kept)])
-        self.loadings = solution.reported(self._root)
+        self._x, self.root = within.x.take(kept), _root(within.gram[np.ix_(kept, kept)])
+        self.loadings = within.reported(kept, self.root)
         """Coefficients x the first columns of Q."""
         self._scale = np.ones(model.n) if model.weights is None else np.sqrt(model.weights)
         self.residuals = solution.residuals * self._scale
@@ -59,20 +62,20 @@ class Hat:
     def at(self, rows: Ints) -> Floats:
         """The rows of Q, along a new last axis."""
         flat = rows.ravel()
-        block = self._x.at(flat).T @ self._root
+        block = self._x.at(flat).T @ self.root
         if self._crossed is not None:
             block = np.hstack([block, self._crossed.at(flat)])
         return (block * self._scale[flat, None]).reshape(*rows.shape, -1)
 
-    def batches(self, clusters: Ints, label: str) -> Iterator[tuple[Ints, Ints]]:
-        """Some clusters of one size, and clusters x their rows."""
+    def batches(self, clusters: Ints, label: str, least: int = 1) -> Iterator[tuple[Ints, Ints]]:
+        """Some clusters of one size, and clusters x their rows. Each counts as `least` rows."""
         order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
         starts = np.cumsum(sizes) - sizes
         batches = [
             (int(size), own[some])
             for size in np.unique(sizes)
             for own in [np.flatnonzero(sizes == size)]
-            for some in blocks(len(own), 1 + _BLOCK_ENTRIES // (size * self.width))
+            for some in blocks(len(own), 1 + _BLOCK_ENTRIES // (max(size, least) * self.width))
         ]
         for size, own in progress(batches, label, len(batches)):
             yield own, order[starts[own, None] + np.arange(size)]
@@ -88,11 +91,6 @@ class Hat:
             cross += q.transpose(0, 2, 1) @ q[..., :columns]
             scores += np.einsum("gir,gi->gr", q, self.residuals[rows[:, some]])
         return cross, scores
-
-    def leans_on(self, directions: Floats) -> Mask:
-        """Directions x coefficients: whether each is lost with that direction of Q."""
-        lengths = np.linalg.norm(self.loadings, axis=1)
-        return np.abs(directions[:, : self.k] @ self.loadings.T) > _LEANS * lengths
 
     def check_size(self, entries: int) -> None:
         if entries > MAX_ENTRIES:
@@ -120,7 +118,7 @@ def corrected(solution: Solution, kind: str) -> tuple[Floats, Mask]:
     for rows in progress(list(blocks(model.n, 1 + _BLOCK_ENTRIES // hat.width)), "Leverage"):
         q = hat.at(np.arange(rows.start, rows.stop))
         left[rows] -= np.einsum("ir,ir->i", q, q)
-        unknown |= hat.leans_on(q[left[rows] <= _WHOLE]).any(axis=0)
+        unknown |= _lean(hat.loadings, q[left[rows] <= _WHOLE]).any(axis=0)
     inflation = np.where(left > _WHOLE, left, np.inf) ** (-0.5 if kind == "HC2" else -1)
     scores = weigh(solution.residuals * inflation, model.weights)
     bread = solution.reported(inverse(within.gram[np.ix_(kept, kept)]))
@@ -141,11 +139,63 @@ def left_out(solution: Solution, clusters: Ints, nested: Sequence[bool]) -> Floa
             directions = np.array([d @ back[g] for g, d in zip(where, directions, strict=True)])
         else:
             change, where, directions = _solve(*hat.products(rows, hat.width))
-        found[own] = solution.coefficients - change[:, : hat.k] @ hat.loadings.T
-        if len(where):
-            direction, coefficient = np.nonzero(hat.leans_on(directions))
-            found[own[where[direction]], coefficient] = np.nan
+        found[own] = _without(solution, hat.loadings, change, where, directions)
     return found
+
+
+def two_stage_left_out(solution: Solution, clusters: Ints, nested: Sequence[bool]) -> Floats:
+    """The same with instruments. Q spans them too, and both stages are solved in its terms."""
+    within, kept = solution.within, solution.kept
+    model, every = within.model, np.arange(len(within.names))
+    start = model.intercept + len(model.columns)
+    first = within.independent(np.delete(every, np.s_[start : start + len(model.endogenous)]))
+    spanned = within.independent(every)
+    hat = Hat(solution, nested, 'inference="jackknife"', spanned)
+    size, k = int(clusters.max()) + 1, hat.k
+    hat.check_size(size * k)
+    z, x = (hat.root.T @ within.gram[np.ix_(spanned, own)] for own in (first, kept))
+    z = np.linalg.qr(z)[0]
+    root = _root(x.T @ z @ z.T @ x)
+    x, loadings = x @ root, solution.reported(root)
+    total = np.zeros(hat.width)
+    total[:k] = hat.root.T @ within.x.take(spanned).cross(weigh(solution.residuals, model.weights))
+    found = np.empty((size, len(kept)))
+    for own, rows in hat.batches(clusters, "Jackknife", hat.width):
+        cross, scores = hat.products(rows, hat.width)
+        # The products of the other clusters' columns, with those and then with the residuals.
+        rest = np.concatenate([np.eye(hat.width) - cross, (total - scores)[..., None]], axis=2)
+        effects = rest[:, :k, k:-1] @ _inverses(rest[:, k:, k:-1]) @ rest[:, k:]
+        moments = z.T @ (rest[:, :k] - effects)
+        explained = moments[..., :k] @ x
+        stage = explained.transpose(0, 2, 1) @ _inverses(moments[..., :k] @ z)
+        gap = -np.einsum("gki,gi->gk", stage, moments[..., -1])
+        found[own] = _without(
+            solution, loadings, *_solve(np.eye(len(kept)) - stage @ explained, gap)
+        )
+    return found
+
+
+def _inverses(squares: Floats) -> Floats:
+    """Of matrices whose eigenvalues lie in [0, 1], leaving out those that are zero."""
+    values, vectors = np.linalg.eigh(squares)
+    return vectors / np.where(values > _WHOLE, values, np.inf)[:, None] @ vectors.transpose(0, 2, 1)
+
+
+def _without(
+    solution: Solution, loadings: Floats, change: Floats, where: Ints, directions: Floats
+) -> Floats:
+    """The coefficients less each cluster's change; NaN for those that its `directions` take."""
+    found = solution.coefficients - change[:, : loadings.shape[1]] @ loadings.T
+    if len(where):
+        direction, coefficient = np.nonzero(_lean(loadings, directions))
+        found[where[direction], coefficient] = np.nan
+    return found
+
+
+def _lean(loadings: Floats, directions: Floats) -> Mask:
+    """Directions x coefficients: whether each is lost with that direction of Q."""
+    along = directions[:, : loadings.shape[1]] @ loadings.T
+    return np.abs(along) > _LEANS * np.linalg.norm(loadings, axis=1)
 
 
 def _solve(leverage: Floats, targets: Floats) -> tuple[Floats, Ints, Floats]:
@@ -169,7 +219,6 @@ def cluster_sums(
     hat, size = Hat(solution, nested, 'inference="wild"'), int(clusters.max()) + 1
     hat.check_size(size * hat.width * hat.k)
     cross, scores = np.empty((size, hat.width, hat.k)), np.empty((size, hat.width))
-    for own, rows in hat.batches(clusters, "Cluster sums"):
-        for some in blocks(len(own), 1 + _BLOCK_ENTRIES // (hat.width * hat.k)):
-            cross[own[some]], scores[own[some]] = hat.products(rows[some], hat.k)
+    for own, rows in hat.batches(clusters, "Cluster sums", hat.k):
+        cross[own], scores[own] = hat.products(rows, hat.k)
     return cross, scores, hat.loadings

@@ -143,7 +143,7 @@ class _Clusters:
         unit = max((model.effect_codes[at] for at in nested), key=len, default=key)
         self._key, self._unit, self._size, self._absorbs = key, unit.codes, len(unit), bool(nested)
         self._weights = np.bincount(unit.codes, model.weights).astype(np.float64)
-        self._summing = None
+        self._first, self._summing = [column.name for column in model.columns[:1]], None
         if len(unit) > len(key):
             where = key.codes[representatives(unit.codes, len(unit))], np.arange(len(unit))
             self._summing = scipy.sparse.csr_array((np.ones(len(unit)), where))
@@ -156,7 +156,10 @@ class _Clusters:
         adoption = None
         if treatment is not None and place is not None and treatment.adoptions:
             adoption = treatment.adoptions[place]
-        if _is_fixed_effect(family) and is_nested(self._key.codes, len(self._key), family.codes):
+        if _is_fixed_effect(family) and (
+            family.names[0] not in self._first
+            or is_nested(self._key.codes, len(self._key), family.codes)
+        ):
             return []
         is_single = adoption is not None and len(family) == 1
         on = adoption.switches[:, None] if adoption and is_single else self._on(family)
@@ -176,12 +179,11 @@ class _Clusters:
         """Units x columns: where each is on, unless the unit's own effect absorbs that."""
         width = len(family) + 1
         if self._size * width <= 4 * len(self._unit):
-            pairs = self._unit * width + family.codes
-            seen = np.zeros((self._size, width), dtype=bool)
-            seen.ravel()[pairs] = True
+            seen = np.zeros((width, self._size), dtype=bool)  # sums over either axis are then quick
+            seen.ravel()[np.multiply(family.codes, self._size, dtype=np.intp) + self._unit] = True
             if self._absorbs and family.is_binary:
-                seen &= np.count_nonzero(seen, axis=1, keepdims=True) > 1
-            return seen[:, :-1]
+                seen &= seen.sum(axis=0, dtype=np.int32) > 1
+            return seen[:-1].T
         ones = np.ones(len(self._unit), dtype=bool)
         table = scipy.sparse.csr_array((ones, (self._unit, family.codes)), (self._size, width))
         if self._absorbs and family.is_binary:
@@ -190,8 +192,8 @@ class _Clusters:
 
     def _count(self, on: Any) -> Side:
         if self._summing is None:
-            powers = np.array([self._weights**power for power in range(3)])
-            size, total, squares = powers @ on
+            powers = np.array([np.ones(self._size), self._weights, self._weights**2])
+            size, total, squares = (on.T.astype(np.float64) @ powers.T).T
         else:
             weights = self._summing @ (on * self._weights[:, None])
             size, total, squares = (

@@ -17,11 +17,11 @@ def is_adjusted(result):
 @pytest.mark.parametrize(
     ("cohorts", "adjusted"),
     [
-        ({4: 10, 0: 10}, []),
-        ({4: 9, 0: 30}, [TWFE, EVENT, SUNAB, BY_PERIOD]),
-        ({4: 30, 0: 9}, [TWFE, EVENT, SUNAB, BY_PERIOD]),
-        ({4: 15, 6: 2, 0: 15}, [EVENT, SUNAB]),
-        ({4: 15, 6: 15, 0: 2}, [EVENT, SUNAB, BY_PERIOD]),
+        ({4: 20, 0: 20}, []),
+        ({4: 19, 0: 30}, [TWFE, EVENT, SUNAB, BY_PERIOD]),
+        ({4: 30, 0: 19}, [TWFE, EVENT, SUNAB, BY_PERIOD]),
+        ({4: 25, 6: 2, 0: 25}, [EVENT, SUNAB]),
+        ({4: 25, 6: 25, 0: 2}, [EVENT, SUNAB, BY_PERIOD]),
     ],
 )
 def test_a_regression_is_adjusted_when_a_treatment_row_is_thin(cohorts, adjusted):

@@ -57,6 +57,8 @@ def by_refits(estimate, data, clusters):
         "y ~ treat + z | unit + time + sector",
         "y ~ treat + z | unit[time] + state^sector + time",
         "y ~ z | state + sector^time + unit^sector",
+        "y ~ treat | z ~ w + sector",
+        "y ~ treat | unit + time | z ~ w + factor(sector)",
         "y ~ z + i(rel, ref = -1) | unit + time",
         "y ~ z + sunab(cohort, time) | unit + time",
     ],
