@@ -61,7 +61,7 @@ def identify(solution: Solution) -> Identified:
             references += np.setdiff1d(own[chosen], broken[~is_plain]).tolist()
     culprits = ~np.isin(broken, references) & entangled.any(axis=0)
     found = Identified(
-        entangled[:, culprits].any(axis=1),
+        np.count_nonzero(entangled[:, culprits], axis=1) > 0,
         [within.names[at] for at in references],
         [within.names[at] for at in np.setdiff1d(lost, references) if within.sizes[at] > 0],
     )

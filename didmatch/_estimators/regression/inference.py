@@ -115,7 +115,7 @@ def infer(
         found = reason or _adjusted(fit, errors, treatment, plain)
         if not isinstance(found, str):
             _warn_of_thin(fit, errors, support.describe(~covered), "it serves the treatment only")
-            return _report_unknown(fit, support, replace(found, lone=support.treated.count == 1))
+            return _report_unknown(fit, support, replace(found, lone=support.treated.number == 1))
         if options.inference == "adjusted":
             raise DidmatchError(f'inference="adjusted" does not apply here: {found}.')
         reason = found
@@ -191,7 +191,7 @@ def _jackknife(fit: Coefficients, errors: Errors, plain: Inference) -> Inference
     each = model.vcov.keys[0].name if model.keys else "row"
     short, df = f"jackknife, by {each}", len(left_out) - 1
     long = f"jackknife (CV3), by {each} ({count(df + 1, 'cluster')}); t({df:,}); {OTHERWISE}"
-    unknown = np.isnan(left_out).any(axis=0)
+    unknown = np.isnan(left_out.sum(axis=0))
     return Inference(plain.spread, unknown, df, short, long, left_out=left_out)
 
 

@@ -73,7 +73,7 @@ class Model:
 
     @cached_property
     def _owners(self) -> dict[int, Node]:
-        formula, owners = self.request.formula, {}
+        formula, owners = self.request.formula, dict[int, Node]()
         for terms in (formula.terms, formula.endogenous, formula.instruments):
             for factor in terms.factors:
                 for own in self.coded[factor.key]:

@@ -28,7 +28,7 @@ _CARRIES = 0.25  # share of a coefficient's variance from which some clusters ar
 class Side(NamedTuple):
     """For each coefficient, a number of clusters; infinite where there is no such side."""
 
-    count: Floats
+    number: Floats
     effective: Floats
     """Counting unequal clusters as fewer: (sum of W)^2 / sum of W^2."""
 
@@ -85,7 +85,7 @@ class Support:
     @property
     def is_bare(self) -> Mask:
         """One treated cluster against one control: nothing tells how much either varies."""
-        return (self.treated.count == 1) & (self.controls.count == 1)
+        return (self.treated.number == 1) & (self.controls.number == 1)
 
     def pretest_df(self, placebos: Sequence[str], counts: Ints | int) -> float | None:
         """Of the largest-|t| test; None if each placebo has clusters enough for Wald's.
@@ -108,8 +108,8 @@ class Support:
             if len(thin) == 0:
                 continue
             worst = thin[side.effective[thin].argmin()]
-            size = count(side.count[worst], f"{role} {noun}") + f" (by {self.by})" * bool(self.by)
-            if side.count[worst] >= below:
+            size = count(side.number[worst], f"{role} {noun}") + f" (by {self.by})" * bool(self.by)
+            if side.number[worst] >= below:
                 size += f", in effect {side.effective[worst]:.1f}"
             verb = "rests on only" if len(thin) == 1 else "rest on as few as"
             texts.append(f"{listing(map(repr, self.names[thin]), 3)} {verb} {size}")
