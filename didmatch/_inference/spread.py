@@ -7,7 +7,7 @@ through the delta method, and both answer the same questions.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
@@ -179,6 +179,23 @@ class Deferred:
 
 
 AnySpread: TypeAlias = Spread | Deferred
+
+
+def form_together(spreads: Iterable[AnySpread | None]) -> None:
+    """Form some deferred spreads now, in one pass over the data of each recipe."""
+    by_recipe: dict[int, list[Deferred]] = {}
+    for spread in spreads:
+        if isinstance(spread, Deferred) and len(spread) <= _AT_ONCE:
+            by_recipe.setdefault(id(spread.recipe), []).append(spread)
+    for own in by_recipe.values():
+        jacobian = scipy.sparse.csr_array(scipy.sparse.vstack([part.jacobian for part in own]))
+        stacked = Deferred(own[0].recipe, jacobian, np.concatenate([part.unknown for part in own]))
+        variances, whole = stacked._together
+        assert whole is not None
+        for part, end in zip(own, np.cumsum([len(part) for part in own]), strict=True):
+            rows = np.arange(end - len(part), end)
+            kept = Variances._make(None if v is None else v[..., rows] for v in variances)
+            vars(part)["_together"] = Formed(kept, whole.take(rows))
 
 
 class Squares:

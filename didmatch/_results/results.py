@@ -11,7 +11,7 @@ from didmatch._errors import DidmatchError, check_choice, listing, show
 from didmatch._inference.cells import aggregate
 from didmatch._inference.estimates import Kind
 from didmatch._inference.events import choose_term, in_window, mean_effect
-from didmatch._inference.spread import Deferred
+from didmatch._inference.spread import Deferred, form_together
 from didmatch._inference.wald import WaldTest, restrictions, wald
 from didmatch._report import comparison, plots
 from didmatch._report.numbers import decimals, number
@@ -58,8 +58,9 @@ class Results(TablesOfFit):
         rows = overall if fitted.rows is None else fitted.rows
         assert rows is not None
         if cells is not None and isinstance(cells.spread, Deferred):
-            for shown in (rows, *cells.event_study):  # now, so that the summary prints at once
-                shown and shown.errors_beside()
+            # Now, so that the summary prints at once.
+            shown = [own for own in (rows, *cells.event_study) if own is not None]
+            form_together(s for own in shown for s in (own.spread, *own.beside.values()))
         fitted = replace(fitted, weights=request.options.weights or "")
         if request.options.inference == "conventional":
             fitted = replace(fitted, pretest_df=None)
