@@ -91,18 +91,20 @@ def _dependence(solution: Solution, lost: Ints) -> tuple[Floats, Mask]:
 def _reference(model: Model, family: Sequence[Column], lost: Mask, tied: Mask) -> Mask:
     """The columns of each level that went whole, in a factor that had a column for every level.
 
-    That level is the stated reference, or without one the last that is tied to other columns.
+    That level is the stated reference, or without one the last that is tied to other columns. Of
+    all the combinations of several factors, as in a:b, one may go alone.
     """
-    chosen = np.zeros(len(family), dtype=bool)
-    for place, (codes, first) in enumerate(family[0].parts):
-        if first is None:
-            continue
+    chosen, alone = np.zeros(len(family), dtype=bool), tied & (tied.sum() == 1)
+    places = [place for place, (_, level) in enumerate(family[0].parts) if level is not None]
+    for place in places:
+        codes = family[0].parts[place][0]
         levels = np.array([column.parts[place][1] for column in family])
         is_complete = np.isin(np.flatnonzero(np.bincount(codes)), levels).all()
         level = 0 if model.states_reference(codes) else levels[tied].max()
+        alone &= is_complete & (levels == level)
         if is_complete and lost[levels == level].all():
             chosen |= levels == level
-    return chosen
+    return chosen | (alone & (len(places) > 1) & (lost.sum() == 1))
 
 
 def _report(solution: Solution, found: Identified, culprits: list[str]) -> None:

@@ -104,7 +104,9 @@ class Within:
         if self.lengths[at] <= self._noise(at):
             self._redundant[at], self.gram[at], self.gram[:, at] = True, 0, 0
             return
-        earlier = self.independent(np.arange(min(at, model.intercept + len(model.columns))))
+        start, before = model.intercept + len(model.columns), np.arange(at)
+        is_endogenous = (start <= before) & (before < start + len(model.endogenous))
+        earlier = self.independent(before[~is_endogenous])
         bread = inverse(self.gram[np.ix_(earlier, earlier)])
         slopes = bread @ self.gram[earlier, at]
         weighted = weigh(self.residuals(earlier, slopes, at), model.weights)

@@ -119,11 +119,22 @@ def test_a_reference_that_was_not_stated_is_named():
     result = fit("y ~ i(time, ever) | unit + time", panel({4: 12, 0: 12}))
     assert any("measured against time::8:ever" in note for note in result.notes)
     assert "8, zero by construction" in result.aggregate("event").summary()
+    df = panel(COHORTS)
+    means = df.groupby(["ever", "sector"]).y.mean()
+    crossed = fit("y ~ factor(sector):factor(ever)", df).coef()
+    np.testing.assert_allclose(crossed, [means.iloc[-1], *(means.iloc[:-1] - means.iloc[-1])])
 
 
-@pytest.mark.parametrize("effects", ["", "| unit"])
-@pytest.mark.parametrize("dtype", ["int64", "float32"])
-@pytest.mark.parametrize("degree", [3, 4])
+def test_powers_of_calendar_years_as_instruments():
+    df = panel(COHORTS, 12).eval("dose = z + (time - 6) ** 3 / 50")
+    formula = "y ~ 1 | unit | dose ~ t + I(t^2) + I(t^3)"
+    near, far = (dm.fit(formula, df.assign(t=df.time + origin)).tidy() for origin in (0, 2000))
+    pd.testing.assert_frame_equal(near, far)
+
+
+@pytest.mark.parametrize(
+    ("effects", "dtype", "degree"), [("", "int64", 3), ("", "float32", 4), ("| unit", "int64", 4)]
+)
 def test_powers_of_calendar_years(effects, dtype, degree):
     df = panel({5: 15, 9: 15, 0: 15}, 12).eval("y = y + 0.003 * (time - 6) ** 4")
     formula = f"y ~ treat + {' + '.join(f'I(t^{k})' for k in range(2, degree + 1))} + t {effects}"

@@ -12,7 +12,9 @@ from tests.helpers import TWFE, conventional, fit
 
 @pytest.fixture
 def ragged():
-    return panel({3: 10, 5: 10, 0: 20}, 7).sample(frac=0.93, random_state=0)
+    return (
+        panel({3: 10, 5: 10, 0: 20}, 7).eval("state = unit % 5").sample(frac=0.93, random_state=0)
+    )
 
 
 @pytest.mark.parametrize("kind", ["HC2", "HC3"])
@@ -44,7 +46,8 @@ def test_a_coefficient_on_one_row_has_no_corrected_error(ragged):
 
 
 def by_refits(estimate, data, clusters):
-    gaps = np.array([estimate(data[clusters != c]) - estimate(data) for c in np.unique(clusters)])
+    gaps = np.array([estimate(data[clusters != c]) for c in np.unique(clusters)])
+    gaps -= estimate(data).to_numpy()
     return gaps.T @ gaps * (1 - 1 / len(gaps))
 
 
@@ -68,10 +71,10 @@ def test_the_jackknife_equals_refits(ragged, formula, monkeypatch):
         lambda rows: fit(formula, rows, weights="w", vcov="iid").coef(), ragged, ragged.state
     )
     monkeypatch.setattr(solve, "KEPT_ENTRIES", 0)
-    monkeypatch.setattr(leverage, "_BLOCK_ENTRIES", 200)
+    monkeypatch.setattr(leverage, "_BLOCK_ENTRIES", 600)
     result = fit(formula, ragged, weights="w", cluster="state", inference="jackknife")
     np.testing.assert_allclose(result.vcov(), expected, atol=1e-10)
-    assert (result.df() == 9).all()
+    assert (result.df() == 4).all()
 
 
 def test_the_jackknife_of_sunabs_aggregates_equals_refits(ragged):

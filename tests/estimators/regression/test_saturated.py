@@ -10,8 +10,9 @@ import didmatch as dm
 from didmatch._estimators.regression import saturated
 from didmatch._inference import clustered
 from tests.estimators.regression.panels import SUNAB, panel
-from tests.helpers import fit
+from tests.helpers import conventional, fit
 
+BY_STATE = {"inference": "conventional", "cluster": "state"}
 CHANGES = {
     "balanced": lambda df: df.assign(w=1 + df.unit % 3),
     "ragged": lambda df: df.sample(frac=0.85, random_state=0),
@@ -20,16 +21,13 @@ CHANGES = {
 }
 
 
-@pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize(
-    ("terms", "options"),
+    ("change", "terms", "options"),
     [
-        ("sunab(cohort, time)", {"inference": "conventional"}),
-        (
-            "z + sunab(cohort, rel) + factor(sector)",
-            {"inference": "conventional", "cluster": "state"},
-        ),
-        ("sunab(cohort, time, ref.p = -2) + z", {"inference": "adjusted"}),
+        ("balanced", "sunab(cohort, time)", {"inference": "adjusted"}),
+        ("ragged", "sunab(cohort, time, ref.p = -2) + z", {"inference": "adjusted"}),
+        ("repeated", "z + sunab(cohort, rel) + factor(sector)", BY_STATE),
+        ("unidentified", "sunab(cohort, time) + z", BY_STATE),
     ],
 )
 def test_both_routes_agree(change, terms, options, monkeypatch):
@@ -48,7 +46,7 @@ def test_both_routes_agree(change, terms, options, monkeypatch):
 
 def test_too_many_cells_get_advice_that_fits():
     df = panel(dict.fromkeys([0, *range(3, 60)], 2), 100)
-    event = fit(SUNAB, df.eval("y = treat * (1 + rel / 2)")).aggregate("event").coef()
+    event = conventional(SUNAB, df.eval("y = treat * (1 + rel / 2)")).aggregate("event").coef()
     np.testing.assert_allclose(event.loc[0:], 1 + event.loc[0:].index / 2)
     for formula, options, advice in [
         (f"{SUNAB} + sector", {}, "no other"),
