@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 import didmatch as dm
 from tests.helpers import (
+    AIPW,
+    AIVW,
     BACKENDS,
     CHAIN,
     CS,
@@ -86,7 +88,8 @@ def test_uneven_periods_and_adoption_between_them(df, formula):
     years = {0: 0, 1: 2001, 2: 2004, 3: 2006, 4: 2007, 5: 2010, 6: 2012}
     data = df.assign(time=df.time.map(years), cohort=df.cohort.map(years | {5: 2008}))
     result = dm.fit(dated(formula), data)
-    assert_same(result, dm.fit(formula, df))
+    if formula not in (AIPW, AIVW):  # their outcome models have trends in calendar time
+        assert_same(result, dm.fit(formula, df))
     assert result.aggregate("cohort").coef().index.tolist() == [2006, 2007, 2010]
     assert result.aggregate("event").coef().index.tolist() == [
         -9,

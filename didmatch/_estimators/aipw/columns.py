@@ -72,10 +72,12 @@ def with_ones(*blocks: Floats) -> Floats:
 
 
 def combine(coefficients: Floats, columns: Floats) -> Floats:
-    """From ... x periods x columns of coefficients to ... x periods x units."""
+    """From periods x columns of coefficients, or a stack of such, to periods x units."""
     if len(columns) == 1:
         return coefficients @ columns[0]
-    return (coefficients[..., None, :] @ columns)[..., 0, :]
+    if coefficients.ndim == 2:
+        return (coefficients[:, None] @ columns)[:, 0]
+    return (coefficients.swapaxes(0, 1) @ columns).swapaxes(0, 1)
 
 
 def sums(weights: Floats, columns: Floats) -> Floats:

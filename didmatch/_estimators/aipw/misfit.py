@@ -10,11 +10,12 @@ import numpy as np
 
 from didmatch._errors import DidmatchError
 from didmatch._estimators.aipw.design import Choices
-from didmatch._estimators.aipw.influence import batches, on_steps, unit_blocks
+from didmatch._estimators.aipw.influence import on_sum
 from didmatch._estimators.aipw.models import doubly_robust
 from didmatch._estimators.aipw.outcome import PeriodSlopes
 from didmatch._estimators.aipw.steps import Steps, treated_counts
 from didmatch._inference.cells import Cells, aggregate
+from didmatch._inference.spread import Deferred, root
 from didmatch._staggered.plan import Plan
 from didmatch._types import Floats
 
@@ -39,10 +40,8 @@ def check(plan: Plan, steps: Steps, cells: Cells, choices: Choices) -> None:
     # With the weights held, the difference follows from the coefficients, at no cost.
     moved = flexible.coefficients - steps.outcome.coefficients
     screened = abs(np.einsum("gk,gkc,kc->", shares, steps.imbalance(), moved))
-    variances = aggregate(cells, "overall")[0].spread.variances
-    variance = variances.own if variances.plain is None else variances.plain
     rounding = 1e-9 * np.abs(steps.changes.target[:, :1000]).max()
-    if not screened > max(_WORTH_A_REFIT * np.sqrt(variance[0]), rounding):
+    if not screened > max(_WORTH_A_REFIT * _rough_error(plan, steps, cells, shares), rounding):
         return
 
     covariates = len(plan.panel.names(choices.x))
@@ -59,14 +58,19 @@ def check(plan: Plan, steps: Steps, cells: Cells, choices: Choices) -> None:
         )
 
 
+def _rough_error(plan: Plan, steps: Steps, cells: Cells, shares: Floats) -> float:
+    """Of the overall effect, in whichever way is cheaper."""
+    if isinstance(cells.spread, Deferred):
+        return float(np.linalg.norm(_overall(plan, steps, shares)[1]))
+    variances = aggregate(cells, "overall")[0].spread.variances
+    return float(root(variances.own if variances.plain is None else variances.plain)[0])
+
+
 def _overall(plan: Plan, steps: Steps, shares: Floats) -> tuple[float, Floats]:
     """The overall effect, which is the sum of `shares` x steps, and each cluster's influence."""
     layout, panel = plan.layout, plan.panel
     by_cohort = (shares * steps.values).sum(axis=1)
-    estimate, influence = float(by_cohort.sum()), np.zeros(len(panel.units))
-    for cohorts in batches(steps):
-        for rows in unit_blocks(steps, cohorts, slice(0, len(influence))):
-            influence[rows] += np.tensordot(shares[cohorts], on_steps(steps, True, cohorts, rows))
+    estimate, influence = float(by_cohort.sum()), on_sum(steps, shares)
     cells, mass = np.bincount(layout.cohort, layout.is_treated), steps.mass[:, 0]
     for cohort, in_size in enumerate(by_cohort / mass - estimate * cells / (cells @ mass)):
         influence[panel.members(cohort)] += in_size * panel.weights[panel.members(cohort)]

@@ -20,6 +20,7 @@ from didmatch._staggered.scores import POOR_OVERLAP
 from didmatch._types import Floats, Mask
 
 _BLOCK_ENTRIES = 1 << 15
+_LEAST = 1e-30  # stands for a probability that was rounded to zero
 
 
 class Stage(NamedTuple):
@@ -103,7 +104,7 @@ class Odds:
         panel = self.layout.panel
         found = np.empty((len(self.shares), len(panel.units)))
         for stage, rows, pi in _probabilities(self.layout, self.score, "Weights"):
-            found[stage.steps, rows] = self.shares[stage.steps.start] @ pi
+            found[stage.steps, rows] = np.maximum(self.shares[stage.steps.start] @ pi, _LEAST)
         for stage in self.stages:
             found[stage.steps, : panel.bounds[stage.first]] = np.inf
         return found
@@ -114,14 +115,14 @@ class Odds:
         for cohort, pi in enumerate(self.score.of_groups(cohorts, rows), cohorts.start):
             weights, early = pooled.copy(), np.count_nonzero(self.shares[:, cohort])
             weights[:early] = _less(pooled[:early], self.precision[cohort] * pi[:early])
-            np.divide(pi * self.unit_weights[rows], np.maximum(weights, 1e-100), out=weights)
+            np.divide(pi * self.unit_weights[rows], weights, out=weights)
             weights[:, members_among(self.layout.panel, cohort, rows)] = 0
             yield weights
 
 
 def _less(pooled: Floats, own: Floats) -> Floats:
     """The difference, which rounding must not bring to zero."""
-    return np.maximum(pooled - own, 1e-16 * pooled + 1e-100)
+    return np.maximum(pooled - own, 1e-16 * pooled + _LEAST)
 
 
 def _probabilities(

@@ -98,9 +98,7 @@ class LinearSlopes:
         fit = self.regression
         scores, in_slopes = fit.scores(rows), np.einsum("gkc,kcs->gks", imbalance, self.maps)
         found = in_slopes @ (fit.inverse[fit.slopes] @ scores)
-        intercepts = self._intercepts(fit.inverse) @ scores
-        for own, level in zip(found, imbalance[:, :, :1], strict=True):
-            own += level * intercepts
+        found += imbalance[:, :, :1] * (self._intercepts(fit.inverse) @ scores)
         return found
 
     def loadings(self, imbalance: Floats) -> Floats:

@@ -19,6 +19,8 @@ from didmatch._panel.panel import Panel
 from didmatch._parallel import run
 from didmatch._types import Floats
 
+_EXPONENT = 400  # at most, so that the product of two exponentials stays finite
+
 
 class Pull(NamedTuple):
     """For each cohort g, a sum over units of `own` d pi_g - `pooled` d sum_s shares_s pi_s."""
@@ -42,28 +44,31 @@ class _Logits:
 
 @dataclass(frozen=True)
 class Ordered(_Logits):
-    """logit P(G <= j) = a_j + b'x, the never treated being the top category."""
+    """logit P(G <= j) = a_j + b'x, the never treated being the top category.
+
+    The odds against G <= j are exp(-a_j) exp(-b'x), so each factor is computed only once.
+    """
 
     @cached_property
-    def _thresholds(self) -> Floats:
-        """Fits x the ends of the groups, from minus to plus infinity."""
+    def _ends(self) -> Floats:
+        """Fits x the ends of the groups: exp(-a), with a from minus to plus infinity."""
         own = np.array([fit.coefficients[: self.panel.never] for fit in self.fits])
-        return np.pad(own, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+        return _against(np.pad(own, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf)))
 
-    def _index(self, rows: slice) -> Floats:
+    @cached_property
+    def _units(self) -> Floats:
+        """Fits x units: exp(-b'x)."""
         slopes = np.array([fit.coefficients[self.panel.never :] for fit in self.fits])
-        return combine(slopes, self.design[:, 1:, rows])
+        return _against(combine(slopes, self.design[:, 1:]), _EXPONENT - 100)
 
     def probabilities(self, fit: int, rows: slice) -> Floats:
         """Groups x units."""
-        index = self.fits[fit].coefficients[self.panel.never :] @ self.design[fit, 1:, rows]
-        below = logit.expit(self._thresholds[fit, 1:-1, None] + index)
-        return np.diff(below, axis=0, prepend=0, append=1)
+        return np.diff(_below(self._ends[fit, :, None], self._units[fit, rows]), axis=0)
 
     def of_groups(self, groups: slice, rows: slice) -> Floats:
         """These groups x fits x units."""
-        ends = self._thresholds.T[groups.start : groups.stop + 1, :, None]
-        return np.diff(logit.expit(ends + self._index(rows)), axis=0)
+        ends = self._ends.T[groups.start : groups.stop + 1, :, None]
+        return np.diff(_below(ends, self._units[:, rows]), axis=0)
 
     def derivative(self, fit: int, rows: slice, pi: Floats, pull: Pull) -> Floats:
         """Cohorts x coefficients."""
@@ -83,20 +88,31 @@ class Ordered(_Logits):
 
     def influence(self, directions: Floats, rows: slice) -> Floats:
         """From cohorts x steps x coefficients to each unit's scores in those directions."""
-        panel, index, cuts = self.panel, self._index(rows), self.panel.never
-        low = logit.expit(by_unit(panel, self._thresholds[:, :-1], rows) + index)
-        high = logit.expit(by_unit(panel, self._thresholds[:, 1:], rows) + index)
+        panel, units, cuts = self.panel, self._units[:, rows], self.panel.never
+        low = _below(by_unit(panel, self._ends[:, :-1], rows), units)
+        high = _below(by_unit(panel, self._ends[:, 1:], rows), units)
         in_low, in_high, in_index = logit.ordered_scores(low, high)
         in_slopes = in_index[:, None] * self.design[:, 1:, rows]
         scores = np.concatenate([in_low[:, None], in_high[:, None], in_slopes], axis=1)
         scores *= panel.weights[rows]
-        found = np.empty((*directions.shape[:2], index.shape[1]))
+        found = np.empty((*directions.shape[:2], units.shape[1]))
         for group in range(panel.group[rows.start], panel.group[rows.stop - 1] + 1):
             # The outer ends are no coefficients, but their scores are zero.
             at = [max(group - 1, 0), min(group, cuts - 1), *range(cuts, directions.shape[2])]
             own = members_among(panel, group, rows)
             found[:, :, own] = combine(directions[:, :, at], scores[:, :, own])
         return found
+
+
+def _against(index: Floats, limit: float = _EXPONENT) -> Floats:
+    return np.exp(-np.clip(index, -limit, limit))
+
+
+def _below(ends: Floats, units: Floats) -> Floats:
+    """The cumulative probabilities."""
+    odds = ends * units
+    odds += 1
+    return np.reciprocal(odds, out=odds)
 
 
 @dataclass(frozen=True)

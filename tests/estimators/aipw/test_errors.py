@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import didmatch as dm
-from didmatch._estimators.aipw import linear, outcome
+from didmatch._estimators.aipw import linear, misfit, outcome
+from didmatch._inference.cells import aggregate
 from tests.estimators.aipw.panels import FORMULA, cells
 from tests.helpers import conventional, fit
 
@@ -84,3 +85,15 @@ def test_where_the_weights_are_too_many_the_method_is_off_and_says_so(df, monkey
     assert "small-sample errors are not used" in text
     with pytest.raises(dm.DidmatchError, match="too many weights"):
         dm.fit(FORMULA + "aipw(x1)", df, inference="adjusted")
+
+
+@pytest.mark.parametrize("design", ["aipw(x1 + x2)", "aivw(x1 + z)"])
+def test_the_misfit_check_has_the_overall_effect_and_error_of_both_fits(df, design, monkeypatch):
+    found, overall, options = [], misfit._overall, {"weights": "w", "cluster": "state"}
+    monkeypatch.setattr(misfit, "_WORTH_A_REFIT", 0)
+    monkeypatch.setattr(misfit, "_overall", lambda *a: found.append(overall(*a)) or found[-1])
+    designs = design, design.replace(")", ", slopes='period')")
+    results = [fit(FORMULA + own, df, bootstrap=10, base="mean", **options) for own in designs]
+    for (estimate, influence), result in zip(found, results, strict=True):
+        variance = aggregate(result._fitted.cells, "overall")[0].spread.covariance[0, 0]
+        assert (estimate, influence @ influence) == pytest.approx((result.coef().iloc[0], variance))
