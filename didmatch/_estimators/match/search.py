@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -19,6 +20,8 @@ from didmatch._panel.panel import Panel
 from didmatch._types import Ints, Mask
 
 Pool = tuple[int, ...]
+
+_ASSIGNED_ALONE_FROM = 1_000_000  # pairs in one stratum
 
 
 @dataclass
@@ -62,7 +65,9 @@ class CohortSearch:
             result.unmatched = {"outside the common support": self.members}
             return result
         match = self._by_kernel if design.kernel else self._nearest
-        matchings = [match(pool, score, supported) for pool, score in scores.items()]
+        matchings: list[Matching] = [
+            match(pool, score, supported) for pool, score in scores.items()
+        ]
         matched = np.logical_and.reduce([supported, *(own.is_matched for own in matchings)])
         if matched.all():
             result.matchings = matchings
@@ -126,10 +131,18 @@ class CohortSearch:
             units[np.lexsort([shuffled[units], *where.x[units].T[::-1]])]
             for units in (self.members[supported], self.panel.rows(pool))
         )
-        queries, points = (where.points[where.sites.of_unit[u]] for u in (treated, controls))
-        found, gap = assign(queries, points, self.design.m, self._radius(where), where.extent)
-        edges = Edges(treated[found.row] - self.members[0], controls[found.column], found.distance)
-        return edges.take(np.lexsort((edges.distance, edges.row))), gap
+        design, found, gaps = self.design, [], [0.0]
+        for own, others, is_one_stratum in _batches(treated, controls, where.strata):
+            columns = slice(-1 if is_one_stratum else None)
+            queries, points = (where.points[where.sites.of_unit[u], columns] for u in (own, others))
+            radius = (design.caliper or np.inf) if is_one_stratum else self._radius(where)
+            edges, gap = assign(queries, points, design.m, radius, where.extent)
+            found.append(
+                Edges(own[edges.row] - self.members[0], others[edges.column], edges.distance)
+            )
+            gaps.append(gap)
+        edges = Edges.join(found)
+        return edges.take(np.lexsort((edges.distance, edges.row))), max(gaps)
 
     def _by_kernel(self, pool: Pool, score: Score | None, supported: Mask) -> Kernel:
         design, space, weights = self.design, self.space, self.panel.weights
@@ -158,3 +171,16 @@ class CohortSearch:
         if (rest := lost & supported & ~alone).any():
             found[other] = rest
         return {reason: self.members[which] for reason, which in found.items() if which.any()}
+
+
+def _batches(
+    treated: Ints, controls: Ints, strata: Ints | None
+) -> Iterator[tuple[Ints, Ints, bool]]:
+    """Each large stratum as an assignment of its own, and then all the other units together."""
+    if strata is not None:
+        sizes = [np.bincount(strata[u], minlength=strata.max() + 1) for u in (treated, controls)]
+        is_large = sizes[0] * sizes[1] >= _ASSIGNED_ALONE_FROM
+        for stratum in np.flatnonzero(is_large):
+            yield treated[strata[treated] == stratum], controls[strata[controls] == stratum], True
+        treated, controls = (units[~is_large[strata[units]]] for units in (treated, controls))
+    yield treated, controls, False
