@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import didmatch as dm
-from tests.helpers import fit, quietly
+from tests.helpers import conventional, quietly
 
 FOLDER = Path(__file__).parent / "reference"
 CASES = [
@@ -65,7 +65,7 @@ def test_liu_and_vazquez_bare_table_2(option, vcov, expected):
         ]
     )
     x = "factor(age) + factor(educ) + marr + black + hisp"
-    result = dm.fit(f"re ~ d | id + t | match({x}, {option})", panel, vcov=vcov)
+    result = conventional(f"re ~ d | id + t | match({x}, {option})", panel, vcov=vcov)
     assert (result.coef()["d"], result.se()["d"]) == pytest.approx(expected, abs=0.005)
 
 
@@ -74,10 +74,12 @@ def test_castle_doctrine_against_r():
     from causaldata import castle
 
     df, formula = castle.load_pandas().data, "l_homicide ~ post | sid + year"
-    weighted = dm.fit("l_homicide ~ post + unemployrt + poverty | sid + year", df, weights="popwt")
+    weighted = conventional(
+        "l_homicide ~ post + unemployrt + poverty | sid + year", df, weights="popwt"
+    )
     assert (weighted.coef()["post"], weighted.se()["post"]) == pytest.approx(
         (0.07868745, 0.03321844), rel=1e-5
     )
-    cs = fit(f"{formula} | cs()", df, control="notyet")
+    cs = conventional(f"{formula} | cs()", df, control="notyet")
     assert (cs.coef()["post"], cs.se()["post"]) == pytest.approx((0.01741204, 0.03962047), rel=1e-5)
     assert dm.decompose(formula, df).estimates["forbidden"] == pytest.approx(0.024112409)

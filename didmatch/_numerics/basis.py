@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from didmatch._numerics.linear import independent
+from didmatch._numerics.linear import independent, with_intercept
 from didmatch._types import Floats, Ints
 
 _NEARLY = 1e-3  # of a column's length, left by those before it
@@ -21,7 +21,7 @@ def steady_basis(design: Floats) -> tuple[Ints, Floats]:
         return clear, identity[clear]
     # The Gram matrix has lost half the digits; a triangular factor of the data has not.
     lengths = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1))
-    factor = np.linalg.qr(design.T / lengths, "r")
+    factor = np.asarray(np.linalg.qr(design.T / lengths, "r"))
     kept, matrix = list[int](), identity[:0]
     for j, column in enumerate(factor.T):
         earlier = factor @ matrix.T
@@ -40,3 +40,16 @@ def steadied(design: Floats) -> Floats:
     if (changed := np.count_nonzero(matrix, axis=1) > 1).any():
         design[kept[changed]] = matrix[changed] @ design
     return design
+
+
+def steady_columns(x: Floats) -> Floats:
+    """Units x covariates with the same span beside a constant; `x` itself if it is steady."""
+    if x.shape[1] < 2:
+        return x
+    design = with_intercept(x)
+    kept, matrix = steady_basis(design)
+    if not (changed := np.count_nonzero(matrix, axis=1) > 1).any():
+        return x
+    steady = x.copy(order="F")
+    steady[:, kept[changed] - 1] = (matrix[changed] @ design).T
+    return steady

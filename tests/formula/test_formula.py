@@ -122,7 +122,7 @@ PLACES = [
 def test_any_well_formed_formula_fits_or_raises_our_error(place, expression):
     with contextlib.suppress(dm.DidmatchError):
         result = fit(place.format(expression), SMALL)
-        assert ("(2)" if isinstance(result, dm.Fits) else "Estimate") in result.summary()
+        assert ("(2)" if isinstance(result, dm.Fits) else "Errors:") in result.summary()
 
 
 @seeded(600)

@@ -124,7 +124,7 @@ def test_namibia_and_long_ids_survive(tmp_path):
     ]
     (path := tmp_path / "a.csv").write_text("\n".join(["country,id,y", *rows, "ZA,,1"]))
     assert dm.fit("y ~ country", path).nobs == 5
-    assert dm.fit("y ~ 1", path, cluster="id").statistics["clusters"] == 4
+    assert fit("y ~ 1", path, cluster="id").statistics["clusters"] == 4
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,8 @@ def test_a_table_of_every_backend_has_their_numbers_and_descriptions(df):
     assert rows["Estimator"][:3] == ["TWFE", "Matched DiD", "CS (DR)"]
     assert rows["Standard errors"] == [r.__maketables_stat__("se_type") for r in results]
     assert rows["Controls"][:3] == ["never treated", "never treated", "not yet treated"]
-    assert (rows["Observations"], rows["unit fixed effects"]) == (["1,200"] * 7, ["Yes"] * 7)
+    assert rows["Observations"] == [f"{r.nobs:,}" for r in results]
+    assert rows["unit fixed effects"] == ["Yes"] * len(results)
 
 
 def test_event_studies_line_up_and_other_aggregations_keep_apart(df):

@@ -89,7 +89,7 @@ def _too_few(matching: Matching, pools: PoolRegressions) -> bool:
     """Whether the matched controls, less one for each further stratum, cannot bear the slopes."""
     space, free = matching.space, len(matching.controls)
     if space.strata is not None:
-        free -= np.count_nonzero(np.bincount(space.strata[matching.controls])) - 1
+        free -= len(np.unique(space.strata[matching.controls])) - 1
     if free >= _CONTROLS_PER_COEFFICIENT * (1 + len(space.names)):
         return False
     return free < _CONTROLS_PER_COEFFICIENT * (1 + pools(space.x, space.strata, matching.pool).rank)

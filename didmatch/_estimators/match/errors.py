@@ -21,10 +21,12 @@ from didmatch._inference.cells import Cells
 from didmatch._inference.influence import Part
 from didmatch._inference.linear import Linear, Profile
 from didmatch._inference.spread import MAX_MATRIX, AnySpread, Spread
+from didmatch._numerics.basis import steady_columns
 from didmatch._panel.panel import Panel
 from didmatch._parallel import progress
 from didmatch._types import Floats, Ints, Mask
 
+_LEANING = 0.5  # of the weight of all controls
 _BESIDE_UP_TO = 500  # cells; the conventional error of more is too dear for a comparison
 
 
@@ -55,6 +57,7 @@ def matched_cells(study: Study, matched: Ints) -> tuple[Cells, tuple[str, str]]:
         if plan.errors.small is not None and not design.kernel:
             other = _conventional(study, zero).spread if width <= _BESIDE_UP_TO else None
             beside = {"conventional": other, **beside}
+        zero = zero | _on_one_control(study)
     cells = plan.cells(values, errors.spread, controls, beside)
     cells = replace(cells, placebo=cells.placebo & ~matched_on, support=cells.support * ~zero)
     return cells, (errors.short, errors.long)
@@ -82,6 +85,25 @@ def _placebos_matched_on(study: Study, values: Floats) -> tuple[Mask, Mask]:
     )
     is_exact = np.abs(values) <= 1e-12 * np.abs(plan.panel.y).max()
     return matched_on, matched_on & (corrected | is_exact)
+
+
+def _on_one_control(study: Study) -> Mask:
+    """The cells that lean on a control alone in its stratum, whose residual shows no noise."""
+    plan = study.plan
+    leaning = np.zeros(len(plan.layout), dtype=bool)
+    for own in study.comparisons:
+        matching, heaviest = own.matching, own.usage.argmax()
+        if (strata := matching.space.strata) is None or own.usage[heaviest] < _LEANING:
+            continue
+        stratum = strata[matching.controls[heaviest]]
+        if (strata[plan.panel.rows(matching.pool)] == stratum).sum() == 1:
+            leaning[matching.cells] = True
+            plan.flag(
+                matching.cells,
+                "one control, alone in its exact cell, has half the weight or more, so they have "
+                "no errors and the intervals of their averages are too narrow; coarsen exact=",
+            )
+    return leaning
 
 
 def _wants_conventional(study: Study) -> bool:
@@ -128,7 +150,7 @@ def _linear(study: Study) -> Linear:
         contrasts = plan.layout.contrasts(matching.cells)
         profiles.append(Profile(units, weights, matching.cells, contrasts))
     period = int(panel.clean[0]) - 1
-    x = panel.covariates(study.design.covariates, period)
+    x = steady_columns(panel.covariates(study.design.covariates, period))
     strata = exact_strata(panel, study.design, period)
     if strata is None:
         return plan.linear(profiles, len(plan.layout), x)

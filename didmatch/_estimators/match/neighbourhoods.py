@@ -47,7 +47,7 @@ def find_neighbourhoods(panel: Panel, matchings: Sequence[Matching]) -> list[Nei
     alike: dict[Any, list[int]] = {}
     for at, matching in enumerate(matchings):
         alike.setdefault((id(matching.space), id(matching.score), matching.pool), []).append(at)
-    found = {}
+    found: dict[int, Neighbourhoods] = {}
     for positions in progress(alike.values(), "Neighbourhoods", len(alike)):
         own = [matchings[at] for at in positions]
         found.update(zip(positions, _search(panel, own), strict=True))
@@ -86,7 +86,8 @@ class LocalMeans:
         entries = inside.data, column, inside.indptr
         self._inside = scipy.sparse.csr_array(entries, (len(used), len(sites)))
         self.units, self._site = found.sites.members(sites)
-        self._weights, self._dropped = weights[self.units], None
+        self._weights = weights[self.units]
+        self._dropped: tuple[Ints, Any] | None = None
         self.own = np.zeros(len(controls))
         if clusters is not None:
             self.own = weights[controls]

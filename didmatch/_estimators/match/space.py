@@ -15,6 +15,7 @@ import pandas as pd
 from didmatch._estimators.match.design import Match
 from didmatch._input.columns import encode
 from didmatch._numerics import neighbours
+from didmatch._numerics.basis import steady_columns
 from didmatch._numerics.groups import combine, distinct_rows, ranges
 from didmatch._numerics.neighbours import Edges
 from didmatch._panel.panel import Panel
@@ -100,10 +101,13 @@ class Space:
         sites = Sites.of(distinct_rows(keys, len(x))[0], panel)
         sample = slice(0 if shared else int(panel.bounds[(panel.clean <= period).sum()]), None)
         decorrelate = design.distance != "scaled"
+        steady = steady_columns(x)
+        x = steady if design.distance == "mahalanobis" else x  # the others depend on the basis
         centre, matrix = neighbours.whitening(x[sample], panel.weights[sample], decorrelate)
         distinct = x if len(sites.counts) == len(x) else x[sites.first(slice(None))]
         points = distinct if design.distance == "euclidean" else (distinct - centre) @ matrix
-        return cls(names, x, np.empty((len(x), 0)), sites, strata, points, 0.0, workers).at(points)
+        nothing = np.empty((len(x), 0))
+        return cls(names, steady, nothing, sites, strata, points, 0.0, workers).at(points)
 
     def at(self, points: Floats) -> Space:
         """The same sites at other coordinates, such as their propensity scores."""

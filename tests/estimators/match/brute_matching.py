@@ -1,5 +1,6 @@
 """Matched DiD straight from its definition, with every pair and every n x n array spelt out."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -41,8 +42,28 @@ class BruteMatching:
                     own[-1]["W"] = self.matches(g, last, pool)
             matched = np.all([cell["W"].any(axis=1) for cell in own], axis=0)
             for cell in own if matched.any() else []:
-                self.cells.append(cell | {"W": cell["W"] * matched[:, None], "matched": matched})
+                cell |= {"W": cell["W"] * matched[:, None], "matched": matched}
+                self.cells.append(cell | {"W": cell["W"] * self.tilt(cell)})
 
+    def tilt(self, cell):
+        """Each matched control's weight over that of its neighbours, rescaled in its stratum."""
+        plain, tilt = self.w @ cell["W"], np.zeros(len(self.w))
+        squares = np.where(cell["pool"], self.distances(cell["last"]), np.inf)
+        for i in np.flatnonzero(plain):
+            around = self.nearest(squares[i], 11)
+            around[i] = squares[i, around].max() < 1e-20
+            tilt[i] = self.w[i] / self.w[around].mean()
+        for stratum in np.unique(self.stratum[plain > 0]):
+            own = self.stratum == stratum
+            tilt[own] *= plain[own].sum() / (plain * tilt)[own].sum()
+        return tilt
+
+    def within(self, values, weights):
+        """Less the weighted mean of each stratum."""
+        same = (self.stratum[:, None] == self.stratum) * weights
+        return values - same / np.maximum(same.sum(axis=1, keepdims=True), 1e-300) @ values
+
+    @functools.cache  # noqa: B019
     def distances(self, period):
         x = self.x[:, period]
         sample = self.clean > period if self.varying else slice(None)
@@ -69,23 +90,24 @@ class BruteMatching:
         squares = np.where(pool & (squares <= self.caliper**2), squares, np.inf)
         shares = np.zeros(squares.shape)
         for j in np.flatnonzero(self.cohort == g):
-            chosen = self.nearest(squares[j], self.m) * self.w
+            chosen = self.nearest(squares[j], self.m)
             shares[j] = chosen / (chosen.sum() or 1)
         return shares
 
     def terms(self, cell):
         """The effect, each treated unit's deviation, and the coefficients C[j, u]."""
         v, w = self.y @ cell["b"], self.w * cell["matched"]
+        weights = usage = w @ cell["W"]
         if self.bias:
-            x = self.x[:, cell["last"]]
-            weights = w @ cell["W"]
-            rank = np.linalg.matrix_rank(np.c_[np.ones(len(x)), x][cell["pool"]])
-            if (weights > 0).sum() < 3 * rank:
-                weights = self.w * cell["pool"]
+            x, pool = self.x[:, cell["last"]], cell["pool"]
+            rank = np.linalg.matrix_rank(self.within(x, pool)[pool], 1e-9)
+            if (usage > 0).sum() - len(set(self.stratum[usage > 0])) + 1 < 3 * (1 + rank):
+                weights = self.w * pool
             spread = np.ptp(x[weights > 0], axis=0)
-            x = (x - np.average(x, axis=0, weights=weights)) / np.where(spread > 0, spread, np.inf)
+            x = self.within(x, weights) / np.where(spread > 0, spread, np.inf)
             root = np.sqrt(weights)
             v = v - x @ np.linalg.lstsq(x * root[:, None], v * root, rcond=1e-7)[0]
+        v = self.within(v, usage)
         coefficients = (np.eye(len(v)) - cell["W"]) * (w / w.sum())[:, None]
         effect = coefficients.sum(axis=0) @ v
         return effect, coefficients @ v - effect * w / w.sum(), coefficients

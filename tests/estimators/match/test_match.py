@@ -5,13 +5,21 @@ import pandas as pd
 import pytest
 
 import didmatch as dm
-from tests.helpers import MATCH, TWFE, assert_every_row_counted, assert_same, fit, reasons
+from tests.helpers import (
+    MATCH,
+    TWFE,
+    assert_every_row_counted,
+    assert_same,
+    conventional,
+    fit,
+    reasons,
+)
 
 
 def test_naive_error_is_shown_selectable_and_that_of_the_regression(df):
     one = df[df.cohort.isin([0, 4])]
     formula = f"{TWFE} | match(x1 + x2, bias=False)"
-    corrected, naive = (dm.fit(formula, one, base="mean", vcov=vcov) for vcov in (None, "naive"))
+    corrected, naive = (conventional(formula, one, base="mean", vcov=v) for v in (None, "naive"))
     weights = corrected.weights().set_index("unit").weight
     regression = dm.fit(TWFE, one.assign(k=one.unit.map(weights)), weights="k")
     np.testing.assert_allclose(
@@ -33,7 +41,7 @@ def test_pooled_is_the_weighted_regression_and_says_so(df):
 
 def test_clustered_error_from_its_formula(df):
     one = df[df.cohort.isin([0, 4]) & df.time.isin([3, 4])]
-    result = fit(MATCH, one, cluster="state")
+    result = conventional(MATCH, one, cluster="state")
     units = (
         one[one.time == 3]
         .set_index("unit")
@@ -53,15 +61,17 @@ def test_clustered_error_from_its_formula(df):
     assert result.se().iloc[0] == pytest.approx(np.sqrt((sums**2).sum()))
 
 
-def test_clustering_by_the_unit_keeps_the_abadie_imbens_error(df):
+def test_clustering_by_the_unit_changes_nothing(df):
+    assert_same(conventional(MATCH, df, cluster="unit"), conventional(MATCH, df))
     assert_same(dm.fit(MATCH, df, cluster="unit"), dm.fit(MATCH, df))
 
 
-def test_integer_weights_give_the_estimate_of_repeated_units(df):
-    repeated = df.loc[df.index.repeat(df.w)]
+def test_weights_reach_the_controls(df):
+    """Within exact cells, integer weights are repeated units."""
+    repeated, formula = df.loc[df.index.repeat(df.w)], f"{TWFE} | match(exact=region)"
     repeated = repeated.assign(unit=repeated.unit * 10 + repeated.groupby(level=0).cumcount())
-    assert dm.fit(MATCH, df, weights="w").coef().iloc[0] == pytest.approx(
-        dm.fit(MATCH, repeated).coef().iloc[0]
+    assert dm.fit(formula, df, weights="w").coef().iloc[0] == pytest.approx(
+        dm.fit(formula, repeated).coef().iloc[0]
     )
 
 
@@ -71,13 +81,18 @@ def test_exact_matching_is_the_saturated_regression(df):
         dm.fit(f"{TWFE} | cs(region, method='reg')", df),
     )
     np.testing.assert_allclose(exact.aggregate("cells").coef(), saturated.aggregate("cells").coef())
-    assert_same(exact, dm.fit(f"{TWFE} | match(region, distance='propensity', bias=False)", df))
+    designs = "exact = region", "region, distance='propensity', bias=False"
+    assert_same(*(conventional(f"{TWFE} | match({design})", df) for design in designs))
 
 
 def test_a_control_alone_in_its_cell_still_adds_variance(df):
     alone = df.unit[df.cohort == 0].iloc[0]
     cells = df.assign(s=(df.unit == alone) | (df.cohort == 3))
-    result = fit(f"{TWFE} | match(exact = s)", cells).aggregate("cells")
+    with pytest.warns(dm.DidmatchWarning) as caught:
+        default = dm.fit(f"{TWFE} | match(exact = s)", cells, inference="adjusted")
+    assert any("alone in its exact cell" in str(warning.message) for warning in caught)
+    assert default.aggregate("cells").se()[3].isna().all()
+    result = conventional(f"{TWFE} | match(exact = s)", cells).aggregate("cells")
     wide = df[df.cohort == 3].pivot(index="unit", columns="time", values="y")
     assert result.se()[3, 3] > 0.5 * (wide[3] - wide[2]).std()
 
@@ -108,7 +123,7 @@ def test_past_outcomes_make_their_placebos_zero_and_untested(df):
     event = result.aggregate("event")
     assert event.coef()[-2] == pytest.approx(0, abs=1e-10)
     assert np.isnan(event.se()[-2])
-    assert result.pretrend().df == 3  # of six placebo cells
+    assert result.pretrend().df == 2  # event times -4 and -3
     assert list(result.balance().index) == ["x1", "pre(y)[1]", "pre(y)[2]"]
 
 
@@ -164,8 +179,8 @@ def test_huge_tie_sets_are_never_listed():
 
 def test_separation_and_poor_overlap_are_reported(df):
     formula = f"{TWFE} | match(x1 + odd, distance='propensity')"
-    with pytest.warns(dm.DidmatchWarning, match="'odd'.*separation"):
-        dm.fit(formula, df.assign(odd=(df.cohort == 3) & (df.unit % 2 == 0)))
+    separated = fit(formula, df.assign(odd=(df.cohort == 3) & (df.unit % 2 == 0)))
+    assert any("'odd' predicts some units perfectly" in note for note in separated.notes)
     shifted = df.assign(odd=df.x2 + 2.8 * (df.cohort > 0))
     assert any("overlap is poor, chiefly in 'odd'" in note for note in fit(formula, shifted).notes)
 
@@ -188,3 +203,11 @@ def test_separation_and_poor_overlap_are_reported(df):
 def test_refusals(df, design, options, message):
     with pytest.raises(dm.DidmatchError, match=message):
         fit(f"{TWFE} | match({design})", df, **options)
+
+
+def test_a_handful_of_controls_for_many_treated_is_warned_of(df):
+    with pytest.warns(dm.DidmatchWarning) as caught:
+        dm.fit(f"{TWFE} | match(far)", df.assign(far=df.x1 + 9 * (df.cohort > 0)))
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "A handful of controls" in said
+    assert "leaves balance poor: far" in said

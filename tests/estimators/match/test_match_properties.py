@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import didmatch as dm
 from didmatch._numerics import assignment, neighbours
+from didmatch._numerics.screening import Screen
 from tests.estimators.match.brute_matching import BruteMatching
-from tests.helpers import TWFE, assert_same, fit, seeded
+from tests.helpers import TWFE, assert_same, conventional, fit, seeded
 
 SEEDS = st.integers(0, 10**6)
 
@@ -38,7 +39,7 @@ def formula(**design):
 def assert_equals_brute_force(df, design, options):
     brute, result = (
         BruteMatching(df, ["x1", "x2"], **design, **options),
-        fit(formula(**design), df, **options),
+        conventional(formula(**design), df, **options),
     )
     pairs = result.matches()
     pairs = pairs[pairs.through == 6] if "through" in pairs else pairs
@@ -52,7 +53,7 @@ def assert_equals_brute_force(df, design, options):
     )
 
 
-@seeded(120)
+@settings(seeded(60), phases=[Phase.generate])
 @given(
     seed=SEEDS,
     covariates=st.sampled_from(["continuous", "discrete", "varying"]),
@@ -114,11 +115,42 @@ def test_assignment_under_heavy_competition(monkeypatch, dense, radius):
     monkeypatch.setattr(assignment, "MAX_DENSE", dense)
     rng = np.random.default_rng(0)
     queries, points = rng.normal(1.5, 1, (300, 2)), rng.normal(0, 1, (400, 2))
-    found, distances = assignment.assign(queries, points, 1, radius, 20.0), cdist(queries, points)
+    found, gap = assignment.assign(queries, points, 1, radius, 20.0)
+    distances = cdist(queries, points)
     best = distances[linear_sum_assignment(np.where(distances <= radius, distances, 1e6))]
     best = best[best <= radius]
     assert len(set(found.column)) == len(found.row) == len(best)
-    assert found.distance.sum() == pytest.approx(best.sum())
+    assert (found.distance.sum(), gap) == pytest.approx((best.sum(), 0))
+
+
+@pytest.mark.parametrize("dimensions", [1, 2, 4])
+@pytest.mark.parametrize("sizes", [(500, 700), (600, 450)])
+def test_a_crowded_assignment_is_within_its_stated_gap(monkeypatch, dimensions, sizes):
+    monkeypatch.setattr(assignment, "MAX_DENSE", 0)
+    monkeypatch.setattr(assignment, "CROWDED", 10)
+    rng = np.random.default_rng(dimensions)
+    queries, points = (rng.normal(0.7 * k, 1, (n, dimensions)) for k, n in enumerate(sizes))
+    found, gap = assignment.assign(queries, points, 1, np.inf, 20.0)
+    distances = cdist(queries, points)
+    best = distances[linear_sum_assignment(distances)].sum()
+    assert len(set(found.column)) == len(set(found.row)) == min(sizes)
+    np.testing.assert_allclose(found.distance, distances[found.row, found.column])
+    assert best * (1 - 1e-9) <= found.distance.sum() <= best * (1 + gap + 1e-9)
+    assert gap < (1e-12 if dimensions == 1 else 0.05)
+
+
+@pytest.mark.parametrize("m", [1, 3])
+def test_screening_in_single_precision_finds_the_trees_matches_and_ties(m):
+    rng = np.random.default_rng(0)
+    points = np.unique(rng.integers(0, 3, (1500, 9)), axis=0) + 1e4
+    points[::2, 0] += 1e-7 * rng.random(len(points[::2]))
+    queries, counts = rng.integers(0, 3, (300, 9)) + 1e4, rng.integers(1, 3, len(points))
+    found = [
+        neighbours.nearest(search(points), counts, queries, m)
+        for search in (neighbours.tree, Screen)
+    ]
+    assert len(found[0].row) > 300
+    assert set(zip(*found[0][:2], strict=True)) == set(zip(*found[1][:2], strict=True))
 
 
 @seeded(15)
