@@ -225,7 +225,8 @@ def _first_value(sample: Sample, variable: Variable) -> Variable:
         if differs.any():
             sample.ledger.warn(
                 f"{variable.name!r} changes over time. This design holds covariates fixed, so it "
-                "uses each unit's first recorded value, which may follow treatment."
+                "uses each unit's first recorded value, which may follow treatment. "
+                'With covariates="base" it reads the value before adoption.'
             )
         variable = replace(variable, values=first)
     for reason, where in flaws(variable):

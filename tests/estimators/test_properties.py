@@ -12,6 +12,7 @@ DATED = "y ~ cohort(cohort) | unit + time"
 # Right when trends are linear in the covariates, and with errors that are derivatives.
 ADJUSTING = [
     *(f"{TWFE} | cs({X}, method='{method}')" for method in ("dr", "reg", "improved")),
+    f"{DATED} | chain({X}, links='dr')",
     f"{TWFE} | aipw({X})",
     f"{TWFE} | aipw({X}, method='reg')",
     f"{TWFE} | aipw({X}, slopes='period', score='multinomial')",

@@ -6,32 +6,42 @@ reweighted controls. Effects are sums of one-period links, so no unit need be fo
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Literal
+from functools import cache, partial
+from typing import Any, Literal
 
 import numpy as np
+import scipy
 
 from didmatch._backend import Backend, Fitted, Request
-from didmatch._errors import DidmatchError, count
-from didmatch._estimators.chain import combine
-from didmatch._estimators.chain.attrition import Response
-from didmatch._estimators.chain.links import Estimated, Link, estimate_links, units_behind
+from didmatch._errors import DidmatchError, count, show
+from didmatch._estimators.chain import combine, weights
+from didmatch._estimators.chain.combine import Network
+from didmatch._estimators.chain.comparison import Comparison, estimate
+from didmatch._estimators.chain.covariates import fill_base_values
+from didmatch._estimators.chain.links import Link, Presence, by_cohort, plan_links
+from didmatch._estimators.chain.response import Attrition, Rates
 from didmatch._formula.terms import Terms
 from didmatch._inference.clustered import Clustered
 from didmatch._inference.influence import Influence, Part
 from didmatch._inference.spread import MAX_MATRIX
+from didmatch._numerics.basis import steadied
 from didmatch._numerics.linear import with_intercept
 from didmatch._parallel import run
+from didmatch._staggered.errors import FEW
 from didmatch._staggered.plan import OPTIONS, Plan
-from didmatch._types import Floats
+from didmatch._staggered.scores import METHODS
+from didmatch._types import Floats, Ints
 
 UNITS_PER_LINK = 25  # below this, optimal weighting undercovers
+THIN = {"gmm_optimal": 20, "gmm_identity": 10}  # units on a side; a thinner link would dominate
 
 _METHODS = {
     "chain": ("Chained DiD", "sums of one-period links"),
     "gmm_identity": ("GMM (identity)", "GMM over all links, identity weighting"),
     "gmm_optimal": ("GMM (optimal)", "GMM over all links, optimal weighting"),
+    "gmm_within": ("GMM (within)", "GMM over all links, within weighting"),
     "long": ("Long DiD", "one link from the base period"),
     "cross_section": ("Cross-section DiD", "differences of each period's means"),
 }
@@ -44,97 +54,193 @@ _ATTRITION = {
 
 @dataclass(frozen=True)
 class Chain:
-    """`chain(x, method=, attrition=, response=)`."""
+    """`chain(x, method=, attrition=, response=, links=, covariates=)`."""
 
     x: Terms = Terms()
-    method: Literal["chain", "gmm_optimal", "gmm_identity", "long", "cross_section"] = "chain"
+    method: Literal[
+        "chain", "gmm_optimal", "gmm_identity", "gmm_within", "long", "cross_section"
+    ] = "chain"
     attrition: Literal["x", "y", "dropout"] | None = None
     response: Terms | None = None
     """The covariates of the attrition models, if not `x`."""
+    links: Literal["ipw", "dr", "reg"] = "ipw"
+    covariates: Literal["first", "base"] = "first"
+
+    @property
+    def responds(self) -> Terms:
+        return self.x if self.response is None else self.response
+
+    def check(self) -> None:
+        if self.attrition in ("y", "dropout") and self.method != "chain":
+            raise DidmatchError(
+                f'attrition="{self.attrition}" corrects one-period links only: use method="chain".'
+            )
+        if self.response is not None and self.attrition is None:
+            raise DidmatchError(
+                "response= gives the covariates of an attrition model: set attrition=."
+            )
 
 
 def _run(request: Request, design: Chain) -> Fitted:
-    if design.attrition in ("y", "dropout") and design.method != "chain":
+    design.check()
+    at_base = design.covariates == "base"
+    reads = "recorded" if at_base else "every"
+    plan = Plan.read(request, [design.x, design.responds], balanced=False, reads=reads)
+    if at_base:
+        fill_base_values(plan)
+    panel, presence = plan.panel, Presence.of(plan.panel)
+    links, matrix = plan_links(plan.layout, design.method)
+    if matrix is None and len(links) > MAX_MATRIX:
         raise DidmatchError(
-            f'attrition="{design.attrition}" corrects one-period links only: use method="chain".'
-        )
-    if design.response is not None and design.attrition is None:
-        raise DidmatchError("response= gives the covariates of an attrition model: set attrition=.")
-    responds = design.x if design.response is None else design.response
-    plan = Plan.read(request, [design.x, responds], balanced=False)
-    panel, layout = plan.panel, plan.layout
-    links, matrix = combine.plan_links(layout, design.method)
-    if len(links) > MAX_MATRIX:
-        raise DidmatchError(
-            f"There are {len(links):,} links, beyond the limit of {MAX_MATRIX:,}. "
+            f"There are {len(links):,} links, beyond the limit of {MAX_MATRIX:,} for GMM. "
             'Use method="chain", or fewer periods.'
         )
-    response = None
-    if design.attrition:
-        response = Response(
-            panel,
-            design.attrition,
-            panel.names(responds),
-            with_intercept(panel.covariates(responds)),
-        )
-        for remark in response.remarks():
-            request.ledger.warn(remark)
-    found = _estimate(plan, design, links, response)
+    if _needs_rates(plan, design):
+        links = [own for _, at in by_cohort(links) for own in presence.without_scarce(links[at])]
+    tasks = list(_comparisons(plan, design, presence, links))
+    task = partial(estimate, design.links, panel.names(design.x))
+    found = list(run(task, tasks, request.options.n_jobs, "Links"))
+    network, fits = Network.of(plan.layout, presence, links, found), [own.fit for own in found]
+    parts = [
+        Part(fit.comparison.links, fit.comparison.groups(side), fit.influence, spans=True)
+        for fit in fits
+        for side in (0, 1)
+    ]
 
+    method = design.method
     if matrix is None:
-        weighting = _link_covariance(plan, found) if design.method == "gmm_optimal" else None
-        matrix, missing = combine.gmm(layout, links, found.exists, weighting)
+        widths = network.widths()
+        method, weighting = _gmm_weighting(plan, method, network, widths, parts)
+        matrix, support, missing = network.gmm(widths, weighting)
     else:
-        missing = combine.broken(layout, links, matrix, found)
-    for cell, reason in missing.items():
-        plan.flag([cell], reason, fatal=True)
-        matrix[cell] = 0
-    for at, problem in found.problems:
-        plan.flag(np.flatnonzero(np.abs(matrix[:, at]).max(axis=1) > 1e-9), problem)
-    values = matrix @ found.values
-    values[list(missing)] = np.nan
-    treated, controls, weakest = units_behind(layout, links, matrix, found)
-    cells = plan.cells(values, plan.combine(plan.plain(found.parts, len(links)), matrix), controls)
-    support = np.minimum(cells.support, treated if design.method.startswith("gmm") else weakest)
-    cells = replace(cells, treated=treated, support=support)
-    if design.method == "gmm_optimal":
-        _warn_of_optimal(plan, int(found.exists.sum()))
-        cells = replace(cells, placebo=cells.placebo & (layout.control == "never"))
-
-    name, described = _METHODS[design.method]
-    facts = {"Method": described, "Covariates": design.x.label or "none"}
-    if found.exists.any():
-        low, high = found.units[found.exists].min(axis=0), found.units[found.exists].max(axis=0)
-        facts["Links"] = (
-            f"{found.exists.sum():,}, each resting on {low[0]:,} to {high[0]:,} treated units and "
-            f"{low[1]:,} to {high[1]:,} controls"
-        )
-    if design.attrition:
-        facts["Attrition"] = f"{_ATTRITION[design.attrition]} ({responds.label or 'no covariates'})"
-    return plan.fitted(f"Bellégo, Benatia and Dortet-Bernadet (2024): {name}", name, cells, facts)
-
-
-def _estimate(plan: Plan, design: Chain, links: list[Link], response: Response | None) -> Estimated:
-    """Links that share a cohort and a pool share one propensity model."""
-    panel, samples = plan.panel, dict[tuple[int, tuple[int, ...]], list[int]]()
-    for at, link in enumerate(links):
-        samples.setdefault((link.cohort, link.pool), []).append(at)
-    x = with_intercept(panel.covariates(design.x))
-    task = partial(estimate_links, panel, panel.names(design.x), x, response, links)
-    return Estimated.join(
-        list(run(task, list(samples.values()), plan.request.options.n_jobs, "Links"))
+        support, missing = network.weakest(matrix), network.broken(matrix)
+    is_missing = np.isin(np.arange(len(support)), list(missing))
+    matrix = scipy.sparse.csr_array(scipy.sparse.diags(~is_missing * 1.0) @ matrix)
+    spread = plan.spread(
+        parts, len(links), partial(weights.linear, plan, design.x, fits, len(links))
     )
+    _flag(plan, network, matrix, missing, support)
+    treated, controls = network.units_behind(matrix)
+    values = np.where(is_missing, np.nan, matrix @ network.values)
+    cells = plan.cells(values, plan.combine(spread, matrix), controls)
+    cells = replace(cells, treated=treated, support=np.minimum(cells.support, support))
+    if method == "gmm_optimal":
+        _warn_of_optimal(plan, int(network.exists.sum()))
+        cells = replace(cells, placebo=cells.placebo & (plan.layout.control == "never"))
+    name, facts = _METHODS[method][0], _facts(design, method, network)
+    title = f"Bellégo, Benatia and Dortet-Bernadet (2024): {name}"
+    return plan.fitted(title, name, cells, facts, None, weights.weighting(panel, design.x, fits))
 
 
-def _link_covariance(plan: Plan, found: Estimated) -> Floats:
+def _needs_rates(plan: Plan, design: Chain) -> bool:
+    """Without covariates every cohort of controls has the same trend, so their mix is harmless."""
+    has_holes = plan.panel.nobs < plan.panel.y.size
+    return has_holes and bool(design.x) and plan.layout.control == "notyet" and not design.attrition
+
+
+def _comparisons(
+    plan: Plan, design: Chain, presence: Presence, links: list[Link]
+) -> Iterator[tuple[Comparison, Attrition | Rates | None]]:
+    """The links of each cohort and pool, and their model of response."""
+    panel, together = plan.panel, dict[tuple[int, tuple[int, ...]], list[int]]()
+    for at, link in enumerate(links):
+        together.setdefault((link.cohort, link.pool), []).append(at)
+
+    @cache
+    def columns(terms: Terms, period: int) -> Floats:
+        return steadied(with_intercept(panel.covariates(terms, period)))
+
+    @cache
+    def attrition(kind: str, period: int) -> Attrition:
+        model = Attrition(panel, kind, panel.names(responds), columns(responds, period))
+        for remark in model.remarks():
+            plan.request.ledger.warn(remark)
+        return model
+
+    responds = design.responds
+    for (cohort, pool), positions in together.items():
+        own, base = [links[at] for at in positions], int(panel.clean[cohort]) - 1
+        model: Attrition | Rates | None = None
+        if design.attrition:
+            model = attrition(design.attrition, base * panel.varies(responds))
+        elif _needs_rates(plan, design) and len(pool) > 1:
+            model = Rates(panel, pool, presence.rates(own))
+        x, (start, end) = (
+            columns(design.x, base * panel.varies(design.x)),
+            np.array([k[2:] for k in own]).T,
+        )
+        yield Comparison(panel, x, cohort, pool, np.array(positions), start, end), model
+
+
+def _gmm_weighting(
+    plan: Plan, method: str, network: Network, widths: Ints, parts: list[Part]
+) -> tuple[str, combine.Weighting | None]:
+    """A link on a few units has a noisy estimate and too small a variance, and dominates."""
+    used = network.connected(widths)
+    sizes = network.units[used].min(axis=1)
+    if len(used) and sizes.min() < THIN.get(method, 0):
+        thinnest = int(used[sizes.argmin()])
+        cohort = plan.panel.cohorts[network.links[thinnest].cohort]
+        plan.request.ledger.warn(
+            f'method="{method}" needs {THIN[method]} units on each side of every link, but that '
+            f"of cohort {show(cohort)} {network.describe(thinnest)} has {sizes.min()}. "
+            'method="gmm_within" is used instead.'
+        )
+        method = "gmm_within"
+    if method == "gmm_optimal":
+        return method, partial(combine.optimal, _link_covariance(plan, parts, len(network.links)))
+    return method, network.within if method == "gmm_within" else None
+
+
+def _link_covariance(plan: Plan, parts: list[Part], width: int) -> Floats:
     """By unit even with clusters, which may be too few to invert. Weights count as frequencies."""
     root = np.sqrt(plan.panel.weights)
 
     def scaled(part: Part, group: int, rows: slice) -> Floats:
         return part.values(group, rows) / root[rows]
 
-    parts = [replace(part, values=partial(scaled, part)) for part in found.parts]
-    return Clustered(Influence(parts, len(found.values), plan.panel.bounds)).formed().covariance
+    parts = [replace(part, values=partial(scaled, part)) for part in parts]
+    return Clustered(Influence(parts, width, plan.panel.bounds)).formed().covariance
+
+
+def _flag(
+    plan: Plan, network: Network, matrix: Any, missing: dict[int, str], support: Ints
+) -> None:
+    """Record the lost cells, the problems of the links that the others use, and thin links."""
+    for cell, reason in missing.items():
+        plan.flag([cell], reason, fatal=True)
+    by_text: dict[str, list[int]] = {}
+    for links, text, _ in network.problems:
+        by_text.setdefault(text, []).extend(links.tolist())
+    by_link = abs(matrix).tocsc()
+    for text, at in by_text.items():
+        plan.flag(np.flatnonzero(by_link[:, at].sum(axis=1) > 1e-9).tolist(), text)
+    # Groups that are small as a whole are dealt with where the errors are chosen.
+    counts, noun = plan.errors.pieces.counts, "unit" if plan.panel.clusters is None else "cluster"
+    whole = np.minimum(counts[plan.layout.cohort], counts[-1])
+    hidden = 2 * support < whole if plan.errors.small else whole >= FEW
+    plan.flag(
+        np.flatnonzero((support > 0) & (support < FEW) & hidden).tolist(),
+        f"a link rests on under {FEW} {noun}s on one side, so intervals may be too narrow",
+    )
+
+
+def _facts(design: Chain, method: str, network: Network) -> dict[str, str]:
+    facts = {"Method": _METHODS[method][1], "Covariates": design.x.label or "none"}
+    if design.x:
+        facts["Method"] += f"; {METHODS[design.links]}"
+    if network.layout.panel.varies(design.x):
+        facts["Covariates"] += ", as in each cohort's base period"
+    if len(units := network.units[network.exists]):
+        low, high = units.min(axis=0), units.max(axis=0)
+        facts["Links"] = (
+            f"{len(units):,}, each resting on {low[0]:,} to {high[0]:,} treated units and "
+            f"{low[1]:,} to {high[1]:,} controls"
+        )
+    if design.attrition:
+        given = design.responds.label or "no covariates"
+        facts["Attrition"] = f"{_ATTRITION[design.attrition]} ({given})"
+    return facts
 
 
 def _warn_of_optimal(plan: Plan, links: int) -> None:

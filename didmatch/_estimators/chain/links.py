@@ -1,156 +1,123 @@
-"""One link: a weighted mean change among the treated, less that among the controls."""
+"""Which links a method needs, and which units are observed in each."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
-from didmatch._estimators.chain.attrition import Response
-from didmatch._inference.influence import Part
+from didmatch._numerics.groups import distinct_rows
 from didmatch._panel.panel import Panel
 from didmatch._staggered.layout import Layout
-from didmatch._staggered.scores import Propensity, through_logit
 from didmatch._types import Floats, Ints, Mask
+
+_SCARCE = 0.2  # of the controls' rate of response; a group below it is not reweighted but left out
 
 
 class Link(NamedTuple):
-    """The change from `start` to `end`; with no start, the level in `end`."""
+    """The change from `start` to `end`; if they are equal, the level then."""
 
     cohort: int
     pool: tuple[int, ...]
-    start: int | None
+    start: int
     end: int
 
-    def change(self, y: Floats) -> Floats:
-        """From periods x units. NaN for the units that do not have both periods."""
-        return y[self.end] if self.start is None else y[self.end] - y[self.start]
+
+def plan_links(layout: Layout, method: str) -> tuple[list[Link], Any]:
+    """The links by cohort, and sparse cells x links; no matrix for GMM, which must see them."""
+    panel, pool = layout.panel, cache(layout.pool)
+
+    def link(cohort: int, start: int, end: int, through: int) -> Link:
+        return Link(cohort, pool(cohort, max(through, int(panel.clean[cohort]))), start, end)
+
+    cohorts = range(len(panel.cohorts))
+    if method.startswith("gmm"):
+        pairs = list(itertools.combinations(range(len(panel.periods)), 2))
+        return [link(g, s, t, t) for g in cohorts for s, t in pairs], None
+    links, blocks = list[Link](), []
+    for cohort in cohorts:
+        cells = layout.of_cohort(cohort)
+        if method == "chain":
+            steps = layout.increments(cells)
+            used = np.flatnonzero(steps.any(axis=1)).tolist()
+            links += [link(cohort, s, s + 1, s + 1) for s in used]
+            blocks.append(scipy.sparse.csr_array(steps[used].T))
+            continue
+        contrasts = layout.contrasts(cells).T
+        cell, other = np.nonzero(contrasts)
+        weight, period = contrasts[cell, other], layout.period[cells][cell]
+        spans = np.array([other, other, period])
+        if method == "long":
+            weight *= np.sign(other - period)
+            spans[:2] = np.sort(spans[1:], axis=0)
+            cell, weight, spans = cell[weight != 0], weight[weight != 0], spans[:, weight != 0]
+        numbers = dict[Link, int]()
+        at = [numbers.setdefault(link(cohort, *span), len(numbers)) for span in spans.T.tolist()]
+        links += numbers
+        blocks.append(scipy.sparse.csr_array((weight, (cell, at)), (len(cells), len(numbers))))
+    return links, scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+
+
+def by_cohort(links: Sequence[Link]) -> Iterator[tuple[int, slice]]:
+    """Each cohort, and where its links lie."""
+    cohorts, starts = np.unique([link.cohort for link in links], return_index=True)
+    return zip(cohorts.tolist(), map(slice, starts, [*starts[1:], len(links)]), strict=True)
 
 
 @dataclass(frozen=True)
-class Estimated:
-    """Links that do not exist have a value and an influence of zero."""
+class Presence:
+    """Units of one group that are observed in the same periods share a pattern."""
 
-    links: Ints
-    values: Floats
-    exists: Mask
+    seen: Mask
+    """Periods x patterns, in order of their groups."""
+    group: Ints
     units: Ints
-    """Links x (treated, controls): how many are observed."""
-    support: Ints
-    """The independent units or clusters on each link's thinner side."""
-    parts: list[Part]
-    problems: list[tuple[Ints, str]]
+    mass: Floats
 
     @classmethod
-    def join(cls, pieces: Sequence[Estimated]) -> Estimated:
-        order = np.argsort(np.concatenate([piece.links for piece in pieces]))
-        links, values, exists, units, support = (
-            np.concatenate([getattr(piece, name) for piece in pieces])[order]
-            for name in ("links", "values", "exists", "units", "support")
-        )
-        parts = [part for piece in pieces for part in piece.parts]
-        return cls(
-            links,
-            values,
-            exists,
-            units,
-            support,
-            parts,
-            [p for piece in pieces for p in piece.problems],
-        )
+    def of(cls, panel: Panel) -> Presence:
+        if panel.nobs == panel.y.size:
+            pattern, first = panel.group, panel.bounds[:-1]
+        else:
+            packed = np.packbits(np.isfinite(panel.y), axis=1)
+            pattern, first = distinct_rows([panel.group, *packed.T], len(packed))
+        seen, mass = np.isfinite(panel.y[first]).T, np.bincount(pattern, panel.weights)
+        return cls(np.ascontiguousarray(seen), panel.group[first], np.bincount(pattern), mass)
 
+    def sides(self, links: Sequence[Link]) -> tuple[Mask, Mask]:
+        """Links x patterns, for the links of one cohort: its own in each, and the controls."""
+        observed = self._observed(links)
+        own = self.group == links[0].cohort
+        return observed & own, observed & self._pools(links)[:, self.group]
 
-def estimate_links(
-    panel: Panel,
-    names: list[str],
-    design: Floats,
-    response: Response | None,
-    links: Sequence[Link],
-    which: list[int],
-) -> Estimated:
-    """Links of one cohort and pool. Their propensity model uses every unit, observed or not."""
-    at, own = np.array(which), [links[i] for i in which]
-    cohort, pool = own[0].cohort, own[0].pool
-    x, w = panel.gather(design, [cohort, *pool]), panel.gather(panel.weights, [cohort, *pool])
-    n = int(np.diff(panel.bounds)[cohort])
-    propensity = Propensity.estimate(x, n, w, names)
-    score, problems = propensity.score(x), [(at, problem) for problem in propensity.problems]
-    sides = [((cohort,), w[:n]), (pool, w[n:] * score[n:] / (1 - score[n:]))]
-    influence, means = np.zeros((len(own), len(w))), np.zeros((len(own), 2))
-    units, derivative = np.zeros((len(own), 2), dtype=np.intp), np.zeros((len(x), len(own)))
-    support = np.zeros_like(units)
-    for side, (groups, base) in enumerate(sides):
-        y, place = panel.gather(panel.y.T, groups), slice(n, None) if side else slice(n)
-        y, members = np.ascontiguousarray(y), panel.rows(groups)
-        for row, link in enumerate(own):
-            change = link.change(y)
-            seen = ~np.isnan(change)
-            stages = response.stages(groups, y, link.start, link.end) if response else []
-            for stage in stages:
-                seen &= stage.event
-            units[row, side] = np.count_nonzero(seen)
-            support[row, side] = (
-                panel.independent(members[seen]) if panel.clusters else units[row, side]
+    def rates(self, links: Sequence[Link]) -> Floats:
+        """Links x groups: the share that is observed."""
+        starts = np.flatnonzero(np.diff(self.group, prepend=-1))
+        sums = np.add.reduceat(self._observed(links) * self.mass, starts, axis=1)
+        return sums / np.add.reduceat(self.mass, starts)
+
+    def without_scarce(self, links: Sequence[Link]) -> Iterator[Link]:
+        """Each link without the groups of controls that it hardly observes."""
+        rates, pools = self.rates(links), self._pools(links)
+        mass = np.bincount(self.group, self.mass)
+        usual = (rates * pools) @ mass / (pools @ mass)
+        for link, scarce in zip(links, pools & (rates < _SCARCE * usual[:, None]), strict=True):
+            yield (
+                link._replace(pool=tuple(g for g in link.pool if not scarce[g]))
+                if scarce.any()
+                else link
             )
-            if not seen.any():
-                continue
-            weights = base * seen
-            for stage in stages:
-                weights /= stage.probability
-                problems += [(at[[row]], problem) for problem in stage.problems]
-            weights /= weights.sum()
-            change = np.where(seen, change, 0)
-            means[row, side] = weights @ change
-            residual = weights * (change - means[row, side])
-            if side:
-                derivative[:, row] = -x[:, n:] @ residual
-            total = residual + sum(stage.influence(residual) for stage in stages)
-            influence[row, place] = -total if side else total
-    influence += through_logit(propensity.fit, x, w * ((np.arange(len(w)) < n) - score), derivative)
-    exists = (units.min(axis=1) > 0) & (propensity.stranded < 1)
-    influence[~exists] = 0
-    parts = [Part.of_groups(at, [cohort, *pool], panel.bounds, influence)]
-    return Estimated(
-        at,
-        (means[:, 0] - means[:, 1]) * exists,
-        exists,
-        units,
-        support.min(axis=1),
-        parts,
-        problems,
-    )
 
+    def _observed(self, links: Sequence[Link]) -> Mask:
+        return self.seen[[link.start for link in links]] & self.seen[[link.end for link in links]]
 
-def units_behind(
-    layout: Layout, links: Sequence[Link], matrix: Floats, found: Estimated
-) -> tuple[Ints, Ints, Ints]:
-    """For each cell: the treated and controls seen in any of its links, and its least support."""
-    panel, counts = layout.panel, np.zeros((2, len(layout)), dtype=np.intp)
-    owner = np.array([link.cohort for link in links])
-    uses = (np.abs(matrix) > 1e-9) & (owner == layout.cohort[:, None])
-    for group in range(len(panel.clean)):
-        seen = np.isfinite(panel.y[panel.members(group)])
-        _, first, sizes = np.unique(
-            np.packbits(seen, axis=1).view(f"V{(seen.shape[1] + 7) // 8}"),
-            return_index=True,
-            return_counts=True,
-        )
-        y = np.where(seen[first].T, 0.0, np.nan)
-        for cohort in range(len(panel.cohorts)):
-            at = [
-                i
-                for i in np.flatnonzero(owner == cohort).tolist()
-                if group in (cohort, *links[i].pool)
-            ]
-            if at:
-                cells, inside = (
-                    layout.of_cohort(cohort),
-                    np.array([links[i].change(y) == 0 for i in at]),
-                )
-                counts[int(group != cohort), cells] += (
-                    uses[cells][:, at] @ inside.astype(np.float32) > 0
-                ) @ sizes
-    weakest = np.where(uses, found.support, len(panel.units)).min(axis=1)
-    return counts[0], counts[1], weakest
+    def _pools(self, links: Sequence[Link]) -> Mask:
+        pools = np.zeros((len(links), self.group[-1] + 1), dtype=bool)
+        for row, link in zip(pools, links, strict=True):
+            row[list(link.pool)] = True
+        return pools

@@ -1,19 +1,45 @@
-"""Correcting a link for who is observed: logits of each stage of response, by side."""
+"""Correcting a link for who is observed: rates by cohort, or logits of each stage of response."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from didmatch._errors import count
+from didmatch._numerics.groups import group_sums
 from didmatch._numerics.linear import with_intercept
 from didmatch._numerics.logit import Logit, expit, fit_logit
 from didmatch._panel.panel import Panel
 from didmatch._staggered.scores import logit_problems, through_logit
-from didmatch._types import Floats, Mask
+from didmatch._types import Floats, Ints, Mask, Rows
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The score balances a whole pool, so its cohorts must keep their shares in every link."""
+
+    panel: Panel
+    pool: tuple[int, ...]
+    rates: Floats
+    """Links x groups: the share that is observed."""
+    pulls: Floats | None = None
+
+    def factors(self, rows: Rows) -> Floats:
+        return (1 / np.where(self.rates > 0, self.rates, 1))[:, self.panel.group[rows]]
+
+    def pulled(self, direct: Floats) -> Rates:
+        """Ready for `influence`, given that of the side's units with the rates held fixed."""
+        group, groups = self.panel.group, self.rates.shape[1]
+        sums = group_sums(group[self.panel.rows(self.pool)], direct.T, groups).T
+        return replace(self, pulls=sums / np.bincount(group, self.panel.weights))
+
+    def influence(self, rows: slice, observed: Floats) -> Floats:
+        """What estimating the rates adds. `observed` is the units' weights in each link."""
+        assert self.pulls is not None
+        return (self.panel.weights[rows] - observed) * self.pulls[:, self.panel.group[rows]]
 
 
 @dataclass(frozen=True)
@@ -44,7 +70,42 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Response:
+class Stages:
+    """One side's attrition model for some links, with the same methods as `Rates`."""
+
+    units: Ints
+    stages: list[list[Stage]]
+    inverse_chances: Floats
+    """Links x units; zero for a unit that fails a stage."""
+    added: Floats | None = None
+
+    @property
+    def problems(self) -> list[tuple[int, str]]:
+        return [(at, p) for at, own in enumerate(self.stages) for s in own for p in s.problems]
+
+    def factors(self, rows: Rows) -> Floats:
+        return self.inverse_chances[:, self._positions(rows)]
+
+    def pulled(self, direct: Floats) -> Stages:
+        pairs = zip(self.stages, direct, strict=True)
+        added = np.array([sum(stage.influence(row) for stage in own) for own, row in pairs])
+        return replace(self, stages=[], added=added)
+
+    def influence(self, rows: slice, _: Floats) -> Floats:
+        assert self.added is not None
+        return self.added[:, self._positions(rows)]
+
+    def _positions(self, rows: Rows) -> slice | Ints:
+        if isinstance(rows, slice):
+            return slice(*np.searchsorted(self.units, [rows.start, rows.stop]))
+        return np.searchsorted(self.units, rows)
+
+
+Response: TypeAlias = Rates | Stages
+
+
+@dataclass(frozen=True)
+class Attrition:
     """The stages of each model, for a link from s to t:
 
     - "x": observed in both, given the covariates;
@@ -73,13 +134,19 @@ class Response:
                 "attrition model needs them too, as rows with a missing outcome."
             )
 
-    def stages(
-        self, groups: tuple[int, ...], y: Floats, start: int | None, end: int
+    def of(self, groups: tuple[int, ...], starts: Ints, ends: Ints) -> Stages:
+        """For the units of these groups, in some links."""
+        units = self.panel.rows(groups)
+        y, x = np.ascontiguousarray(self.panel.y[units].T), self.design[:, units]
+        spans = zip(starts.tolist(), ends.tolist(), strict=True)
+        stages = [self._stages(groups, y, x, self.panel.weights[units], *span) for span in spans]
+        factors = [np.prod([s.event / s.probability for s in own], axis=0) for own in stages]
+        return Stages(units, stages, np.array(factors))
+
+    def _stages(
+        self, groups: tuple[int, ...], y: Floats, x: Floats, w: Floats, start: int, end: int
     ) -> list[Stage]:
-        """`y` is periods x the units of these groups."""
-        seen = ~np.isnan(y)
         everyone = np.ones(y.shape[1], dtype=bool)
-        x, w = self.panel.gather(self.design, groups), self.panel.gather(self.panel.weights, groups)
 
         def stage(key: Any, event: Mask, at_risk: Mask, given: int | None = None) -> Stage:
             design, names, event = x, self.names, event & at_risk
@@ -95,10 +162,9 @@ class Response:
             fit = self._fits[groups, key]
             return Stage(event, at_risk, design, w, fit, logit_problems(fit, names, "response"))
 
-        if self.model == "x" or start is None:
-            return [
-                stage((start, end), seen[end] & seen[end if start is None else start], everyone)
-            ]
+        if self.model == "x":
+            return [stage((start, end), ~np.isnan(y[start] + y[end]), everyone)]
+        seen = ~np.isnan(y)
         if self.model == "y":
             first = seen[start] & ~seen[:start].any(axis=0)
             return [stage(("first", start), first, everyone), stage(end, seen[end], first, start)]
