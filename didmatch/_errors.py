@@ -96,7 +96,7 @@ def count(n: Any, noun: str) -> str:
     return f"{int(n):,} {noun}{'' if n == 1 else 's'}"
 
 
-def panel_size(units: int, periods: int, rows: int | None = None) -> str:
+def panel_size(units: int, periods: int, rows: int | None = None, unit: str = "unit") -> str:
     """'50 units, 11 periods, 550 rows'."""
-    sizes = {"unit": units, "period": periods, "row": rows}
+    sizes = {unit: units, "period": periods, "row": rows}
     return ", ".join(count(n, noun) for noun, n in sizes.items() if n is not None)

@@ -85,6 +85,12 @@ class Pieces:
             return int(self.counts.sum())
         return int(np.count_nonzero(np.bincount(self.cluster)))
 
+    def clusters_before(self, group: int) -> int:
+        """How many clusters take part in the groups before this one."""
+        if self.clusters is None:
+            return int(self.counts[:group].sum())
+        return len(np.unique(self.cluster[self.group < group]))
+
     @property
     def thinnest(self) -> float:
         """The least effective count of any group that takes part."""

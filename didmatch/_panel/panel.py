@@ -55,6 +55,8 @@ class Panel:
     """How the periods in use were read: "monthly, 2003-07 to 2004-06"."""
     event_unit: str
     """What `ticks` count, in the plural: "months"."""
+    sizes: Ints | None = None
+    """In cross-sections, how many rows of the data each unit has."""
 
     @property
     def never(self) -> int:
@@ -105,6 +107,10 @@ class Panel:
         if self.clusters is None:
             return len(self.group[rows])
         return int(np.count_nonzero(np.bincount(self.clusters.codes[rows])))
+
+    def nobs_of(self, units: Ints | Mask) -> int:
+        """How many rows of the data these units have."""
+        return int((np.isfinite(self.y[units]) if self.sizes is None else self.sizes[units]).sum())
 
     def cell(self, cohort: int, period: int) -> tuple[Any, Any]:
         """A cell under the user's labels."""

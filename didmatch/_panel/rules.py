@@ -118,12 +118,14 @@ def read_panel(
         steps=clock.elapsed[kept],
         calendar=clock.describe(kept),
         event_unit=clock.unit,
+        sizes=None if sample.sizes is None else (sample.sizes * sample.rows).sum(axis=1)[order],
     )
 
 
 def _refuse_cross_sections(sample: Sample) -> None:
     units, periods = sample.grid.shape
-    if periods > 1 and 1 < sample.nobs <= units and each_unit(sample.rows).max() == 1:
+    is_thin = sample.sizes is None and periods > 1 and 1 < sample.nobs <= units
+    if is_thin and each_unit(sample.rows).max() == 1:
         raise sample.ledger.error(
             f"There is no usable comparison: no {sample.grid.unit!r} is seen in more than one "
             f"period. {CROSS_SECTIONS}"

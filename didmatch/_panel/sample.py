@@ -12,6 +12,7 @@ from didmatch._formula.nodes import Node, is_call
 from didmatch._formula.spec import PanelColumns
 from didmatch._input.columns import Codes, Variable
 from didmatch._panel.clock import place
+from didmatch._panel.grid import Grid
 from didmatch._panel.recorded import each_unit, first_recorded, flaws, usable
 from didmatch._panel.scope import PanelScope
 from didmatch._terms.functions import LAGS
@@ -33,7 +34,13 @@ class Sample:
 
     def __init__(self, scope: PanelScope, columns: PanelColumns) -> None:
         self.scope, self.columns, self.ledger = scope, columns, scope.ledger
-        self.grid = scope.grid(columns.unit)
+        self._start(scope.grid(columns.unit))
+        reason = f"missing {columns.unit.name} or {columns.time.name}"
+        self.ledger.drop_rows(scope.source.nrows - self.nobs, reason)
+
+    def _start(self, grid: Grid, sizes: Ints | None = None) -> None:
+        self.grid, self.sizes = grid, sizes
+        """`sizes` is the rows of the data in each slot, if a slot is not one row."""
         self.rows = self.grid.present.copy()
         self.units = np.ones(self.grid.shape[0], dtype=bool)
         self.periods = np.ones(self.grid.shape[1], dtype=bool)
@@ -41,19 +48,21 @@ class Sample:
         """The units left out for each reason."""
         self.held: dict[str, Ints] = {}
         """For each variable that is held fixed from a baseline, when each unit's was recorded."""
-        reason = f"missing {columns.unit.name} or {columns.time.name}"
-        self.ledger.drop_rows(scope.source.nrows - self.nobs, reason)
 
     @property
     def nobs(self) -> int:
-        return int(np.count_nonzero(self.rows))
+        return self._count(slice(None))
+
+    def _count(self, at: Any) -> int:
+        rows = self.rows[at]
+        return int(np.count_nonzero(rows) if self.sizes is None else self.sizes[at][rows].sum())
 
     def drop_units(self, which: Mask, reason: str, warn: str | None = None) -> int:
         """Leave out these units; returns how many were still in."""
         which = which & self.units
         if which.any():
             labels = self.grid.units[which].tolist()
-            self.ledger.drop("unit", labels, reason, self.rows[which].sum(), warn)
+            self.ledger.drop("unit", labels, reason, self._count(which), warn)
             self.lost[reason] = np.append(self.lost.get(reason, _NONE), np.flatnonzero(which))
             self.rows[which], self.units[which] = False, False
         return int(which.sum())
@@ -61,11 +70,11 @@ class Sample:
     def drop_periods(self, which: Mask, reason: str, warn: str | None = None) -> None:
         which = which & self.periods
         labels = self.grid.clock.labels[which]
-        self.ledger.drop("period", labels, reason, self.rows[:, which].sum(), warn)
+        self.ledger.drop("period", labels, reason, self._count(np.s_[:, which]), warn)
         self.rows[:, which], self.periods[which] = False, False
 
     def drop_rows(self, which: Mask, reason: str) -> None:
-        self.ledger.drop_rows(int(np.count_nonzero(which & self.rows)), reason)
+        self.ledger.drop_rows(self._count(which & self.rows), reason)
         self.rows &= ~which
 
     def drop_flawed_rows(self, variables: Sequence[Variable]) -> None:
@@ -147,17 +156,21 @@ class Sample:
         """The `cluster=` column, if any."""
         if option is None:
             return []
+        name, column = self.cluster_column(option)
+        values = self.grid.pivot([column.codes], -1)
+        clusters = self._per_unit_if_fixed(Variable(name, values, column.labels))
+        self.held.pop(clusters.name, None)  # it does not matter when a cluster was recorded
+        return [clusters]
+
+    def cluster_column(self, option: str | Sequence[str]) -> tuple[str, Codes]:
+        """Its name, and each row's cluster."""
         first, *more = self.scope.option("cluster", option)
         if more:
             raise DidmatchError(
                 f"cluster={option!r}: a design clusters one way, on the unit or a level above it. "
                 "Two-way clusters are for regressions."
             )
-        column = self.scope.codes(*first.keys)
-        values = self.grid.pivot([column.codes], -1)
-        clusters = self._per_unit_if_fixed(Variable(first.node.label, values, column.labels))
-        self.held.pop(clusters.name, None)  # it does not matter when a cluster was recorded
-        return [clusters]
+        return first.node.label, self.scope.codes(*first.keys)
 
     def unit_value(self, variable: Variable, remedy: str) -> Array:
         """One value for each unit, of something that must not change within a unit."""

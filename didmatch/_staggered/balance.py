@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import pandas as pd
 from didmatch._errors import show
 from didmatch._formula.nodes import Call, Node, is_call
 from didmatch._formula.terms import Terms
+from didmatch._input.columns import Variable
 from didmatch._numerics.groups import group_sums
 from didmatch._panel.panel import Panel
 from didmatch._terms.matrix import Column, dense, expand
@@ -34,11 +35,21 @@ def coarsened(terms: Terms) -> list[Node]:
 def shown_covariates(
     panel: Panel, terms: Iterable[Terms], period: int, most_levels: int | None = None
 ) -> Covariates:
+    """`shown_columns` for a panel's covariates in one period."""
+    return shown_columns(terms, lambda own: panel.read(own, period), len(panel.units), most_levels)
+
+
+def shown_columns(
+    terms: Iterable[Terms],
+    read: Callable[[Terms], Mapping[str, Sequence[Variable]]],
+    size: int,
+    most_levels: int | None = None,
+) -> Covariates:
     """What a balance table shows: every level of a factor, and under `cut()` the variable too."""
     columns: dict[str, Column] = {}
     for some in terms:
         own = Terms((*some.terms, *((node,) for node in coarsened(some))))
-        coded = panel.read(own, period)
+        coded = read(own)
         sizes = {
             k: max(len(v.levels) if v.levels is not None else 0 for v in vs)
             for k, vs in coded.items()
@@ -52,7 +63,7 @@ def shown_covariates(
                     if column.name == second:
                         columns.setdefault(first, Column(first, ((variable.values, 0),)))
             columns.setdefault(column.name, column)
-    return Covariates(list(columns), dense(list(columns.values()), len(panel.units)))
+    return Covariates(list(columns), dense(list(columns.values()), size))
 
 
 def moments(x: Floats, rows: Rows, weights: Floats) -> Floats:

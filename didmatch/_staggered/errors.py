@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,21 @@ from didmatch._inference.linear import Linear
 from didmatch._inference.pieces import Pieces
 from didmatch._inference.small_sample import FEW_LENDERS, SmallSample
 from didmatch._inference.spread import AnySpread
+from didmatch._types import Ints
 
 ADJUSTED_BELOW = 40  # effective clusters in some group
 FEW = 10  # effective clusters, below which conventional intervals are too narrow
 FEW_CLUSTERS = 30
 FEW_DRAWS = 99
 OTHERWISE = 'inference="conventional" gives the errors of R and the papers'
+
+
+class ByRow(NamedTuple):
+    """For influence that comes by rows of the data, in groups of their own."""
+
+    bounds: Ints
+    unit: Ints
+    """Each row's unit among the pieces."""
 
 
 @dataclass
@@ -35,6 +44,7 @@ class Errors:
     """The column that the clusters are values of."""
     small: SmallSample | None = None
     """Set by `spread`, if it used the small-sample method."""
+    by_row: ByRow | None = None
 
     @property
     def wants_adjustment(self) -> bool:
@@ -63,9 +73,13 @@ class Errors:
         self, parts: Sequence[Part], width: int, small: SmallSample | None = None
     ) -> AnySpread:
         """Summed within clusters and squared, or bootstrapped."""
-        options, influence = self.request.options, Influence(parts, width, self.pieces.bounds)
+        options, bounds, clusters = self.request.options, self.pieces.bounds, self.pieces.clusters
+        if self.by_row is not None:
+            bounds, unit = self.by_row
+            clusters = None if clusters is None else clusters[unit]
+            small = small and replace(small, shrinkage=small.shrinkage[unit])
         draws = options.bootstrap, options.seed or 0, options.n_jobs
-        return Clustered(influence, self.pieces.clusters, small, *draws).spread()
+        return Clustered(Influence(parts, width, bounds), clusters, small, *draws).spread()
 
     @property
     def df(self) -> float:

@@ -21,6 +21,7 @@ from didmatch._inference.pieces import Pieces
 from didmatch._inference.spread import AnySpread
 from didmatch._panel.panel import Panel
 from didmatch._panel.rules import read_panel
+from didmatch._panel.sample import Sample
 from didmatch._staggered.balance import coarsened
 from didmatch._staggered.errors import Errors
 from didmatch._staggered.layout import Layout
@@ -62,16 +63,22 @@ class Plan:
     problems: Problems = field(default_factory=Problems)
     lost: dict[str, int] = field(default_factory=dict)
     """How many treated units were left out, by reason."""
+    noun: str = "unit"
 
     @classmethod
     def read(
-        cls, request: Request, terms: Iterable[Terms], control: str = "never", **rules: Any
+        cls,
+        request: Request,
+        terms: Iterable[Terms],
+        control: str = "never",
+        sample: Sample | None = None,
+        **rules: Any,
     ) -> Plan:
         """Read the panel with these covariates and `read_panel`'s rules, and lay out its cells."""
         options, terms = request.options, list(terms)
         factors = {f.key: f for some in terms for f in (*some.factors, *coarsened(some))}
         panel = read_panel(
-            request.sample(),
+            sample or request.sample(),
             list(factors.values()),
             weights=options.weights,
             weights_at=options.weights_at,
@@ -115,9 +122,12 @@ class Plan:
         if self.layout.control == "never":  # those who adopt after the periods in use are idle
             weights[panel.bounds[len(panel.cohorts)] : panel.bounds[-2]] = 0
         clusters = None if panel.clusters is None else panel.clusters.codes
-        by = self.request.options.cluster or panel.unit
-        name = (by if isinstance(by, str) else by[0]).lstrip("~ ")
-        return Errors(self.request, Pieces(panel.bounds, weights, clusters), name)
+        return Errors(self.request, Pieces(panel.bounds, weights, clusters), self.clustered_by)
+
+    @property
+    def clustered_by(self) -> str:
+        by = self.request.options.cluster or self.panel.unit
+        return (by if isinstance(by, str) else by[0]).lstrip("~ ")
 
     def spread(
         self, parts: Sequence[Part], width: int, linear: Callable[[], Linear] | str
@@ -167,7 +177,7 @@ class Plan:
             event=np.round(panel.ticks[layout.period] - panel.adopted[layout.cohort], 9),
             values=values,
             placebo=layout.period < panel.clean[layout.cohort],
-            mass=np.add.reduceat(pieces.unit_weights, starts)[:cohorts],
+            mass=np.add.reduceat(pieces.unit_weights, pieces.bounds[:-1])[:cohorts],
             mass_of=layout.cohort,
             spread=spread,
             df=self.errors.df,
@@ -175,7 +185,7 @@ class Plan:
             treated=sizes[layout.cohort],
             controls=controls,
             support=pieces.counts[layout.cohort] * has_errors,
-            total_support=panel.independent(np.flatnonzero(self.used[: panel.bounds[cohorts]])),
+            total_support=pieces.clusters_before(cohorts),
             beside=beside or {},
             depleted=((sizes < np.diff(panel.bounds))[:cohorts] | panel.depleted)[layout.cohort],
             lacks_cohorts=bool(panel.lost) and not panel.depleted.any(),
@@ -203,7 +213,7 @@ class Plan:
             )
         sizes = np.add.reduceat(self.used, panel.bounds[:-1], dtype=np.intp)
         units, treated = int(sizes.sum()), int(sizes[cohorts].sum())
-        nobs = panel.nobs - int(np.isfinite(panel.y[~self.used]).sum())
+        nobs = panel.nobs - panel.nobs_of(~self.used)
         base, (short, long) = _BASES[layout.base], errors or self.errors.names()
         if options.anticipation:
             base += f", less {count(options.anticipation, 'period')} of anticipation"
@@ -214,13 +224,15 @@ class Plan:
         statistics = {"units": units, "treated_units": treated}
         if panel.clusters is not None and cells is not None:
             statistics["clusters"] = panel.independent(np.flatnonzero(self.used))
+        elif self.errors.pieces.clusters is not None and cells is not None:
+            statistics["clusters"] = self.errors.pieces.size
         common = {
-            "Sample": panel_size(units, len(panel.periods), nobs)
+            "Sample": panel_size(units, len(panel.periods), nobs, self.noun)
             + (f", weighted by {options.weights}" if options.weights else ""),
             "Periods": panel.calendar,
-            "Treated": f"{count(treated, 'unit')} in {count(len(cohorts), 'cohort')} "
+            "Treated": f"{count(treated, self.noun)} in {count(len(cohorts), 'cohort')} "
             f"({listing(panel.cohorts[cohorts], 6) or 'none is left'})",
-            "Controls": count(sizes[-1], "never-treated unit")
+            "Controls": count(sizes[-1], f"never-treated {self.noun}")
             + ", and those not yet treated" * (layout.control == "notyet"),
             "Base period": base,
         }
@@ -236,7 +248,7 @@ class Plan:
             effects=(panel.unit, panel.time),
             statistics=statistics,
             covariates=self.covariates,
-            lost=describe_losses(cells, self.lost),
+            lost=describe_losses(cells, self.lost, self.noun),
             pretest_df=self.errors.pieces.pretest_df(placebos),
             unanchored="" if layout.base == "last" else f'it has base="{layout.base}"',
             event_unit=panel.event_unit,
@@ -253,7 +265,7 @@ class Plan:
                 self.lost[reason] = self.lost.get(reason, 0) + len(units)
             if self.layout.control == "never":
                 self.used[units] = False
-                rows = int(np.isfinite(self.panel.y[units]).sum())
+                rows = self.panel.nobs_of(units)
                 self.request.ledger.drop("unit", self.panel.units[units].tolist(), reason, rows)
 
 

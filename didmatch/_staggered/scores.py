@@ -1,4 +1,4 @@
-"""Propensity and response models, and the words for what goes wrong with them."""
+"""Propensity, response and outcome models, and the words for what goes wrong with them."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from didmatch._errors import count, listing
+from didmatch._numerics.linear import reduced_inverse
 from didmatch._numerics.logit import Logit, expit, fit_logit
 from didmatch._types import Floats, Ints
 
@@ -25,6 +26,10 @@ METHODS = {
 }
 
 
+class Unidentified(Exception):
+    """Some cells have no estimate. The arguments say why."""
+
+
 def quoted(names: Sequence[str], which: Ints) -> str:
     return listing((repr(names[at]) for at in which), 3)
 
@@ -33,6 +38,20 @@ def collinearity(names: Sequence[str], which: Ints, model: str) -> list[str]:
     """The problem, if there is one, that these covariates were redundant."""
     text = f"{quoted(names, which)} is constant or collinear, and was left out of the {model} model"
     return [text] if len(which) else []
+
+
+def regression_inverse(
+    gram: Floats, size: int, centre: Floats, names: Sequence[str], who: str
+) -> tuple[Floats, list[str]]:
+    """For a regression on `size` of `who` that must predict at `centre`; and any problem."""
+    inverse, redundant = reduced_inverse(gram)
+    if len(gram) > 1 and size <= len(gram) - len(redundant):
+        raise Unidentified(f"too few {who} for a regression on {listing(map(repr, names), 3)}")
+    unknown = redundant[np.abs(gram @ inverse @ centre - centre)[redundant] > 1e-6]
+    if len(unknown):
+        problem = f"is constant or collinear among the {who}, but not in the cohort (separation)"
+        raise Unidentified(f"{quoted(names, unknown - 1)} {problem}")
+    return inverse, collinearity(names, redundant - 1, "outcome")
 
 
 def logit_problems(fit: Logit, names: Sequence[str], model: str = "propensity") -> list[str]:

@@ -19,9 +19,8 @@ import numpy as np
 from didmatch._estimators.chain.response import Attrition, Rates, Response
 from didmatch._inference.spread import as_slice
 from didmatch._numerics.groups import group_sums
-from didmatch._numerics.linear import reduced_inverse
 from didmatch._panel.panel import Panel
-from didmatch._staggered.scores import Propensity, collinearity, quoted, through_logit
+from didmatch._staggered.scores import Propensity, Unidentified, regression_inverse, through_logit
 from didmatch._types import Floats, Ints, Rows
 
 TREATED, CONTROLS = 0, 1
@@ -196,19 +195,13 @@ def _inverses(
     for at, (w, centre) in enumerate(zip(weights, centres, strict=True)):
         if not (w.any() and centre.any()):
             continue
-        gram = (x * w) @ x.T
-        inverses[at], redundant = reduced_inverse(gram)
-        unknown = np.flatnonzero(np.abs(gram @ inverses[at] @ centre - centre) > 1e-6)
-        if np.count_nonzero(w) <= len(x) - len(redundant):
-            everything = quoted(names, np.arange(len(names)))
-            flaws.append(
-                (at, f"a link has too few controls for a regression on {everything}", True)
+        try:
+            inverses[at], said = regression_inverse(
+                (x * w) @ x.T, int(np.count_nonzero(w)), centre, names, "controls of a link"
             )
-        elif len(unknown := np.intersect1d(unknown, redundant)):
-            problem = "is constant or collinear among a link's controls but not its treated"
-            flaws.append((at, f"{quoted(names, unknown - 1)} {problem} (separation)", True))
-        else:
-            flaws += [(at, text, False) for text in collinearity(names, redundant - 1, "outcome")]
+            flaws += [(at, text, False) for text in said]
+        except Unidentified as error:
+            flaws.append((at, error.args[0], True))
     return inverses, flaws
 
 

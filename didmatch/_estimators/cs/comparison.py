@@ -24,16 +24,13 @@ from didmatch._staggered.layout import Layout
 from didmatch._staggered.scores import (
     TRIM,
     Propensity,
+    Unidentified,
     collinearity,
     quoted,
     through_logit,
     trimmed_odds,
 )
 from didmatch._types import Floats, Ints
-
-
-class Unidentified(Exception):
-    """The cells have no estimate. The arguments say why."""
 
 
 @dataclass(frozen=True)
