@@ -93,7 +93,7 @@ def listing(labels: Iterable[Any], most: int = 5) -> str:
 
 def count(n: Any, noun: str) -> str:
     """'1 unit', '1,200 units'."""
-    return f"{int(n):,} {noun}{'' if n == 1 else 's'}"
+    return f"{int(n):,} {noun}" + ("" if n == 1 else "es" if noun.endswith("ch") else "s")
 
 
 def panel_size(units: int, periods: int, rows: int | None = None, unit: str = "unit") -> str:

@@ -62,6 +62,8 @@ class Cells:
     """False for entries that are no cells, and only rows of the event study."""
     make: type[Estimates] = Estimates
     """The class of its aggregations, where their tests come from resampling."""
+    by_support: bool = False
+    """Whether a row with G treated clusters gets t(G - 1), and the factor G / (G - 1)."""
 
     @cached_property
     def event_study(self) -> tuple[Estimates, Estimates | None]:
@@ -207,7 +209,7 @@ class _Rows(NamedTuple):
             partial=partial & np.isfinite(values),
             beside={name: other and follow(other) for name, other in cells.beside.items()},
         )
-        return _supported(rows, np.minimum(over_cohorts(cells.support), cells.total_support))
+        return _supported(cells, rows, np.minimum(over_cohorts(cells.support), cells.total_support))
 
 
 def _cell_rows(cells: Cells, at: Ints) -> Estimates:
@@ -228,11 +230,15 @@ def _cell_rows(cells: Cells, at: Ints) -> Estimates:
         partial=_lacking(cells)[at] & known,
         beside={name: other and other.take(at) for name, other in cells.beside.items()},
     )
-    return _supported(rows, cells.support[at] * known)
+    return _supported(cells, rows, cells.support[at] * known)
 
 
-def _supported(rows: Estimates, support: Ints) -> Estimates:
+def _supported(cells: Cells, rows: Estimates, support: Ints) -> Estimates:
     """One treated cluster gives no error, unless it can borrow one."""
+    if cells.by_support:
+        dfs, beside = np.maximum(support - 1.0, 1), {"conventional": rows.spread}
+        spread = rows.spread.transform(scipy.sparse.diags(np.sqrt(1 + 1 / dfs)).tocsr())
+        rows = replace(rows, spread=spread, dfs=dfs, beside=beside)
     return replace(
         rows,
         spread=rows.spread.blank(support < (1 if rows.is_adjusted else 2)),

@@ -26,7 +26,7 @@ another is given here, or None to show none.
 """
 
 _NORMAL_IQR = 2 * statistics.NormalDist().inv_cdf(0.75)
-_PER_ROW = ("placebo", "treated", "controls", "partial", "lone", "binned")
+_PER_ROW = ("placebo", "treated", "controls", "partial", "lone", "binned", "dfs")
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ class Estimates:
     binned: Mask | None = None
     """The rows that stand for several event times."""
     beside: Beside = field(default_factory=dict)
+    dfs: Floats | None = None
+    """Each row's degrees of freedom, where they come from counting its clusters."""
 
     def take(self, rows: Ints) -> Estimates:
         per_row = {name: getattr(self, name) for name in _PER_ROW}
@@ -106,6 +108,8 @@ class Estimates:
     def row_df(self) -> Floats:
         """Each row's degrees of freedom: Satterthwaite's, over the terms of its variance."""
         freedom = self.spread.freedom
+        if self.dfs is not None:
+            return self.dfs
         if freedom is None:
             return np.full(len(self.values), self.df, dtype=np.float64)
         variances = self.spread.variances

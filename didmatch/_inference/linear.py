@@ -42,6 +42,8 @@ class Linear:
     """Units x periods: the outcome less what its covariates explain. NaN where it is missing."""
     covariates: Floats | None = None
     """Units x covariates, if their slopes were fitted on the last group, the never treated."""
+    least_leverage: Floats | None = None
+    """Of each unit, if it can weigh more in some mean than it does in its group."""
 
     @classmethod
     def of(

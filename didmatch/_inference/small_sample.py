@@ -81,6 +81,9 @@ class SmallSample:
         if not seen.all():  # a piece may be nearly alone in some period
             totals = np.maximum(group_sums(pieces.group, present, pieces.groups), 1e-300)
             leverage = np.maximum(leverage, (present / totals[pieces.group]).max(axis=1))
+        if linear.least_leverage is not None:
+            least = np.bincount(pieces.of_member, linear.least_leverage[pieces.members])
+            leverage = np.maximum(leverage, np.minimum(least, 1))
         damping = 1 + (PRIOR - 1) * leverage
         borrowed = PRIOR * leverage / damping
 

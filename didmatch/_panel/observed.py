@@ -42,6 +42,10 @@ class Observed:
     calendar: str
     """How the periods in use were read: "monthly, 2003-07 to 2004-06"."""
     event_unit: str
+    ticks: Floats
+    """The periods on the scale of event time."""
+    centre: float
+    """What was taken from `y`."""
 
     @classmethod
     def read(
@@ -86,7 +90,8 @@ class Observed:
             )
 
         y = np.where(present, cut(outcome.values), 0)
-        np.subtract(y, y.sum() / sample.nobs, out=y, where=present)
+        centre = float(y.sum() / sample.nobs)
+        np.subtract(y, centre, out=y, where=present)
         coded = {key: [kept(v) for v in found] for key, found in variables.items()}
         return cls(
             grid.unit,
@@ -98,13 +103,15 @@ class Observed:
             present & (cut(status.values) == 1),
             present & (cut(status.values) == 0),
             expand(terms, coded, intercept=True),
-            unit_weights[units],
+            unit_weights[units] / unit_weights[units].mean(),
             clustering[0].name if clustering else None,
             sample.unit_clusters(clustering, units),
             sample.nobs,
             grid.clock.steps[sample.periods],
             grid.clock.describe(np.flatnonzero(sample.periods)),
             grid.clock.unit,
+            grid.clock.ticks[sample.periods],
+            centre,
         )
 
     def require_balance(self, user: str) -> None:

@@ -51,7 +51,7 @@ def estimate_lines(rows: Estimates) -> list[str]:
 
     columns = {"Estimate": column(rows.values), "Std. error": column(se)}
     columns |= {_BESIDE[name]: column(other) for name, other in rows.errors_beside().items()}
-    if rows.is_adjusted:
+    if rows.is_adjusted or rows.dfs is not None:
         columns["df"] = [
             number(df, 1 if df < 100 else 0) for df in np.where(se > 0, rows.row_df, np.nan)
         ]

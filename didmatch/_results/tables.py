@@ -20,7 +20,7 @@ _OFFERED_BY = {
     "weights": "designs that match or weight",
     "matches": "match() and panelmatch()",
     "scores": "designs that fit a propensity score on covariates",
-    "paths": "designs, and for the raw data dm.panelview()",
+    "paths": "designs that compare adopters with controls, and dm.panelview()",
     "predict": "regressions",
     "fixef": "regressions with fixed effects",
 }

@@ -45,11 +45,15 @@ class Errors:
     small: SmallSample | None = None
     """Set by `spread`, if it used the small-sample method."""
     by_row: ByRow | None = None
+    adjusts: bool | None = None
+    """For a design that has its own rule for when the small-sample method is needed."""
 
     @property
     def wants_adjustment(self) -> bool:
         """Whether the user asked for the small-sample method, or the sample calls for it."""
         options = self.request.options
+        if self.adjusts is not None:
+            return self.adjusts
         if options.inference is not None:
             return options.inference == "adjusted"
         return not (options.bootstrap or options.vcov) and self.pieces.thinnest < ADJUSTED_BELOW

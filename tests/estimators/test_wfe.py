@@ -9,7 +9,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import didmatch as dm
-from tests.helpers import TWFE, assert_same, fit, seeded
+from tests.helpers import TWFE, assert_same, conventional, fit, long_table, seeded
 
 PANELS = st.tuples(st.integers(0, 10**6), st.integers(3, 8), st.integers(2, 5))
 
@@ -75,9 +75,9 @@ def test_proposition_2_and_theorem_1(shape, missing, kind):
 
     if (expected := definition(np.ones(len(y)))) is None:
         with pytest.raises(dm.DidmatchError, match="no usable comparison"):
-            fit(formula, df)
+            conventional(formula, df)
         return
-    result = fit(formula, df)
+    result = conventional(formula, df)
     assert result.coef().iloc[0] == pytest.approx(expected)
     table = result.weights()
     signed = table.weight * (2 * table.treated - 1)
@@ -144,9 +144,48 @@ def test_theorem_1_on_a_staggered_panel_is_the_effect_on_adoption(df):
     [
         ("x1", {}, "no covariate adjustment"),
         ("method='two_way', target='att'", {}, 'target is "ate"'),
-        ("", {"weights": "w"}, "weights= does not apply"),
+        ("method='unit'", {"inference": "adjusted"}, 'is for method="did"'),
     ],
 )
 def test_refusals(df, design, options, message):
     with pytest.raises(dm.DidmatchError, match=message):
         dm.fit(f"{TWFE} | wfe({design})", df, **options)
+
+
+@pytest.mark.parametrize("method", ["did", "two_way", "unit", "time", "first_difference"])
+def test_weights_are_repeated_units_and_influence_is_their_derivative(method):
+    df = dm.simulate.imai_kim(60, seed=2).sample(frac=0.9, random_state=0)
+    df, formula = (
+        df.assign(w=1 + df.unit % 4, c=df.unit % 3),
+        f"{TWFE} | wfe(method='{method}', target='ate')",
+    )
+    repeated = df.loc[df.index.repeat(df.w)]
+    repeated = repeated.assign(unit=repeated.unit * 10 + repeated.groupby(level=0).cumcount())
+    result = conventional(formula, df, weights="w", cluster="c")
+    assert_same(result, conventional(formula, repeated, cluster="c"))
+
+    def estimate(cluster, step):
+        moved = df.assign(w=df.w * (1 + step * (df.c == cluster)))
+        return conventional(formula, moved, weights="w").coef().iloc[0]
+
+    slopes = [(estimate(c, 1e-4) - estimate(c, -1e-4)) / 2e-4 for c in range(3)]
+    assert result.se().iloc[0] == pytest.approx(np.linalg.norm(slopes) * 1.5**0.5, rel=1e-5)
+
+
+def test_one_control_for_most_switches_lends_no_false_precision():
+    """200 of 300 switches are compared with one unit, so the s.d. is about 2/3 x sqrt(2)."""
+    y = np.random.default_rng(15).normal(size=(301, 4))
+    df = long_table(y, np.repeat([2, 3, 4], [100, 200, 1]))
+    assert fit(f"{TWFE} | wfe()", df).se().iloc[0] == pytest.approx(2 / 3 * 2**0.5, rel=0.15)
+    with pytest.warns(
+        dm.DidmatchWarning, match="controls that count lie in 201 units, in effect 2"
+    ):
+        dm.fit(f"{TWFE} | wfe()", df, inference="conventional")
+
+
+def test_the_paths_change_by_the_estimate():
+    df = dm.simulate.imai_kim(seed=0)
+    result = dm.fit(f"{TWFE} | wfe()", df)
+    gap = result.paths().difference
+    assert gap[0] - gap[-1] == pytest.approx(result.coef().iloc[0])
+    assert df.y.min() < result.paths().treated.min() < df.y.mean() < result.paths().treated.max()

@@ -7,6 +7,7 @@ unweighted regression.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -15,8 +16,9 @@ import numpy as np
 import pandas as pd
 
 from didmatch._backend import Backend, Fitted, Request
-from didmatch._errors import DidmatchError, count, panel_size
+from didmatch._errors import DidmatchError, panel_size
 from didmatch._estimators.wfe import one_way, two_way
+from didmatch._estimators.wfe.support import supported
 from didmatch._estimators.wfe.two_way import ZERO, Weighted
 from didmatch._formula.terms import Terms
 from didmatch._inference.estimates import Estimates
@@ -59,7 +61,12 @@ def _run(request: Request, design: Wfe) -> Fitted:
             '"ate". For the effect on the treated use method="did".'
         )
     data = Observed.read(
-        request.sample(), design.x, cluster=options.cluster, periods=options.periods
+        request.sample(),
+        design.x,
+        weights=options.weights,
+        weights_at=options.weights_at,
+        cluster=options.cluster,
+        periods=options.periods,
     )
     request.scope.release()
     if method in ("did", "two_way"):
@@ -75,44 +82,42 @@ def _run(request: Request, design: Wfe) -> Fitted:
     rows, groups = _estimates(request, fit.estimate, fit.influence, codes, active)
     if data.clusters is not None:
         rows = replace(rows, df=max(groups - 1, 1))
-    switching = each_unit(data.treated & carries) > 0
-    if method == "did":
-        switching &= each_unit(data.untreated) > 0
-    if (support := np.count_nonzero(np.bincount(codes[switching]))) < 10:
-        behind = count(support, "cluster" if data.clusters else "unit")
-        request.ledger.warn(
-            f"The treated rows that count lie in {behind}. "
-            "With under 10 the interval is too narrow, and with one there is none."
-        )
-        rows = replace(rows, spread=rows.spread.blank(np.array([support < 2])))
+    by = f"by {data.cluster or data.unit}"
+    rows, errors = supported(request, data, fit, rows, method)
+    short, long = errors or (by, f"clustered {by} ({groups:,} with weight)")
 
     negative = int(np.count_nonzero(fit.weights < -ZERO))
     statistics: dict[str, float] = {"units": len(data.units), "negative_weights": negative}
     remarks = {"Weights": f"{carries.sum():,} rows carry weight, {negative:,} of them negative"}
     remarks |= _specification(request, fit, reference, codes, statistics)
-    by = f"by {data.cluster or data.unit}"
+    weighted = f", weighted by {options.weights}" if options.weights else ""
     facts = {
-        "Sample": panel_size(len(data.units), len(data.periods), data.nobs),
+        "Sample": panel_size(len(data.units), len(data.periods), data.nobs) + weighted,
+        "Periods": data.calendar,
         "Method": _METHODS[method],
         "Target": target.upper(),
-        "Errors": f"clustered {by} ({groups:,} with weight)",
+        "Errors": long,
     }
     effects = {"time": (data.time,), "unit": (data.unit,), "first_difference": (data.unit,)}
+    tables: dict[str, Callable[..., pd.DataFrame]] = {
+        "weights": partial(
+            _table, data.units, data.periods, data.present, data.treated, fit.weights
+        )
+    }
+    if method == "did":
+        tables["paths"] = two_way.switching_paths(data)
     return Fitted(
         "Weighted fixed effects, Imai and Kim (2021)",
         f"WFE ({method.replace('_', ' ')}, {target.upper()})",
-        by,
+        short,
         data.nobs,
         facts,
         rows=rows,
         effects=effects.get(method, (data.unit, data.time)),
         remarks=remarks,
         statistics=statistics,
-        tables={
-            "weights": partial(
-                _table, data.units, data.periods, data.present, data.treated, fit.weights
-            )
-        },
+        covariates=design.x.label,
+        tables=tables,
     )
 
 
@@ -159,9 +164,4 @@ def _table(
     return table
 
 
-WFE = Backend(
-    _run,
-    Wfe,
-    frozenset({"cluster", "periods"}),
-    {"weights": "Imai and Kim define no estimator with sampling weights."},
-)
+WFE = Backend(_run, Wfe, frozenset({"cluster", "periods", "weights", "weights_at"}))

@@ -10,7 +10,7 @@ from didmatch._estimators.wfe.two_way import Weighted, no_comparison
 from didmatch._numerics.linear import reduced_inverse
 from didmatch._panel.observed import Observed
 from didmatch._terms.matrix import check_entries
-from didmatch._types import Floats, Mask
+from didmatch._types import Floats
 
 
 def estimate(data: Observed, method: str, target: str) -> tuple[Weighted, Weighted, list[str]]:
@@ -18,28 +18,29 @@ def estimate(data: Observed, method: str, target: str) -> tuple[Weighted, Weight
     check_entries(data.y.size, len(data.columns))
     axis = 0 if method == "time" else 1  # the axis along which a group's cells lie
     targets = data.treated if target == "att" else data.present
+    w = data.weights[:, None]
     if method == "first_difference":
         switch = data.untreated[:, :-1] & data.treated[:, 1:]
         if target == "ate":
             switch |= data.treated[:, :-1] & data.untreated[:, 1:]
-        weights = np.pad(switch, [(0, 0), (1, 0)]) * 1.0 + np.pad(switch, [(0, 0), (0, 1)])
+        weights = np.pad(switch * w, [(0, 0), (1, 0)]) + np.pad(switch * w, [(0, 0), (0, 1)])
     else:
         on, off, size = (
-            cells.sum(axis, keepdims=True) for cells in (data.treated, data.untreated, targets)
+            (cells * w).sum(axis, keepdims=True)
+            for cells in (data.treated, data.untreated, targets)
         )
         size = size * (on > 0) * (off > 0)
-        weights = data.treated * (size / np.maximum(on, 1)) + data.untreated * (
-            size / np.maximum(off, 1)
-        )
+        on, off = (size / np.where(mass > 0, mass, 1) for mass in (on, off))
+        weights = w * (data.treated * on + data.untreated * off)
     if not weights.any():
         where = {"time": "one period", "unit": "one unit"}.get(method, "adjacent periods of a unit")
         raise no_comparison(f"both treated and untreated rows in {where}")
-    reference = _regression(data, data.present * 1.0, axis)[0]
+    reference = _regression(data, data.present * w, axis)[0]
     fit, scores, collinear = _regression(data, weights, axis)
     if method == "time":  # a unit also moves the weights of the others in its periods
-        on, off = (_mean(scores, cells) for cells in (data.treated, data.untreated))
+        on, off = (_mean(scores, cells * w) for cells in (data.treated, data.untreated))
         shift = (
-            (targets & (weights > 0)) @ (on + off)
+            (w * (targets & (weights > 0))) @ (on + off)
             - (weights * data.treated) @ on
             - (weights * data.untreated) @ off
         )
@@ -47,8 +48,8 @@ def estimate(data: Observed, method: str, target: str) -> tuple[Weighted, Weight
     return fit, reference, collinear
 
 
-def _mean(values: Floats, cells: Mask) -> Floats:
-    return np.einsum("it,it->t", values, cells) / np.maximum(cells.sum(axis=0), 1)
+def _mean(values: Floats, weights: Floats) -> Floats:
+    return np.einsum("it,it->t", values, weights) / np.maximum(weights.sum(axis=0), 1e-300)
 
 
 def _regression(data: Observed, weights: Floats, axis: int) -> tuple[Weighted, Floats, list[str]]:

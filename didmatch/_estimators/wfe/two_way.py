@@ -6,6 +6,7 @@ no minimum. The estimates are computed as the matching estimators that they are.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,11 @@ from didmatch._errors import DidmatchError
 from didmatch._numerics.absorb import Absorber, FixedEffect
 from didmatch._numerics.groups import blocks
 from didmatch._panel.observed import Observed
+from didmatch._staggered.paths import Paths
 from didmatch._types import Floats
 
 ZERO = 1e-12
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,10 @@ class Weighted:
     """The derivative of the estimate in each unit's weight."""
     weights: Floats
     """Of each unit and period in the equivalent regression."""
+    switches: Floats | None = None
+    controls: Floats | None = None
+    shares: Floats | None = None
+    """For `did`: a unit's weight in either role, and its largest share of the stayers."""
 
 
 def no_comparison(needs: str) -> DidmatchError:
@@ -39,25 +46,44 @@ def did(data: Observed, target: str) -> Weighted:
     """
     change, treated, untreated = np.diff(data.y, axis=1), data.treated, data.untreated
     steps = np.zeros(change.shape)
-    sums, targets = np.zeros((2, len(change)))
+    (sums, targets, controls, shares), w = np.zeros((4, len(change))), data.weights
     for sign, before, after in [(1, untreated, treated), (-1, treated, untreated)][
         : 1 + (target == "ate")
     ]:
-        stay = before[:, :-1] & before[:, 1:]
+        stay = (before[:, :-1] & before[:, 1:]) * w[:, None]
         stayers = stay.sum(axis=0)
-        switch = before[:, :-1] & after[:, 1:] & (stayers > 0)
-        trend = np.einsum("it,it->t", change, stay) / np.maximum(stayers, 1)
-        h = stay * (-sign * switch.sum(axis=0) / np.maximum(stayers, 1))
-        h[switch] = sign
+        switch = (before[:, :-1] & after[:, 1:] & (stayers > 0)) * w[:, None]
+        stay *= switch.any(axis=0) / np.maximum(stayers, _TINY)
+        trend, shares = np.einsum("it,it->t", change, stay), np.maximum(shares, _row_max(stay))
+        stay *= switch.sum(axis=0)
+        targets += np.einsum("it->i", switch)
+        controls += np.einsum("it->i", stay)
+        h = np.subtract(switch, stay, out=stay) if sign > 0 else np.subtract(stay, switch, out=stay)
         sums += np.einsum("it,it->i", h, change) - h @ trend
-        targets += switch.sum(axis=1)
         steps += h
     if not targets.any():
         raise no_comparison("a unit that switches between two periods while another does not")
     estimate = sums.sum() / targets.sum()
     weights = np.diff(steps, axis=1, prepend=0, append=0)
     weights[treated] *= -1
-    return Weighted(estimate, (sums - estimate * targets) / targets.sum(), weights)
+    influence = (sums - estimate * targets) / targets.sum()
+    return Weighted(estimate, influence, weights, targets, controls, shares)
+
+
+def _row_max(values: Floats) -> Floats:
+    return functools.reduce(np.maximum, values.T, np.zeros(len(values)))
+
+
+def switching_paths(data: Observed) -> Paths:
+    """The units that switch on in each period, and those that stay off then."""
+    was_off = data.untreated[:, :-1] * data.weights[:, None]
+    sides = was_off * data.treated[:, 1:], was_off * data.untreated[:, 1:]
+    at = np.flatnonzero(sides[0].any(axis=0) & sides[1].any(axis=0))
+    seen = data.present * 1.0
+    with np.errstate(invalid="ignore"):
+        treated, control = (((s.T @ data.y) / (s.T @ seen))[at] + data.centre for s in sides)
+    event, mass = data.ticks - data.ticks[at + 1, None], sides[0].sum(axis=0)[at]
+    return Paths(data.periods[at + 1], data.periods, event, treated, control, mass)
 
 
 def matching(data: Observed) -> Weighted:
@@ -79,7 +105,9 @@ def matching(data: Observed) -> Weighted:
             return data.y[rows], data.present[rows] * 1.0, own[rows] * 1.0, opposite[rows] * 1.0
 
         seen_p, same_p, seen_py, y_p, q, q_b, h = np.zeros((7, periods, periods))
-        for y, seen, same, p in map(arrays, slices):
+        for rows in slices:
+            y, seen, same, p = arrays(rows)
+            p *= data.weights[rows, None]
             seen_p += seen.T @ p
             same_p += same.T @ p
             seen_py += seen.T @ (p * y)
@@ -88,11 +116,12 @@ def matching(data: Observed) -> Weighted:
             y, seen, same, p = arrays(rows)
             size = p @ seen_p
             is_target = same * (size > 0)
-            r = is_target / np.maximum(size + p @ same_p, 1)
+            r = is_target / np.maximum(size + p @ same_p, _TINY)
             effect = sign * r * (y * size - (p * y) @ seen_p + p @ (y_p - seen_py))
             weights[rows] += sign * (r * size - p * (r @ seen_p.T))
             sums[rows] += effect.sum(axis=1)
             targets[rows] += is_target.sum(axis=1)
+            p *= data.weights[rows, None]
             q += r.T @ p
             q_b += (r * effect).T @ p
             h += sign * ((r * y).T @ p - r.T @ (p * y))
@@ -103,9 +132,11 @@ def matching(data: Observed) -> Weighted:
             through_others[rows] += (p * pull).sum(axis=1)
     if not targets.any():
         raise no_comparison("a row with the opposite status both in its unit and in its period")
-    estimate = sums.sum() / targets.sum()
+    w, total = data.weights, data.weights @ targets
+    estimate = w @ sums / total
     weights[data.untreated] *= -1
-    return Weighted(estimate, (through_others + sums - estimate * targets) / targets.sum(), weights)
+    influence = w * (through_others + sums - estimate * targets) / total
+    return Weighted(estimate, influence, weights * w[:, None])
 
 
 def unweighted(data: Observed) -> Weighted | None:
@@ -113,12 +144,14 @@ def unweighted(data: Observed) -> Weighted | None:
     unit, period = (
         index[data.present] for index in np.broadcast_arrays(*np.indices(data.y.shape, sparse=True))
     )
+    w = data.weights[unit] if np.ptp(data.weights) else None
     absorber = Absorber(
-        [FixedEffect(unit, len(data.units)), FixedEffect(period, len(data.periods))], None
+        [FixedEffect(unit, len(data.units)), FixedEffect(period, len(data.periods))], w
     )
     d, y = absorber.sweep(data.treated[data.present] * 1.0), absorber.sweep(data.y[data.present])
-    if d @ d < 1e-9:
+    weighted = d if w is None else d * w
+    if (size := weighted @ d) < 1e-9:
         return None
-    estimate = float(d @ y / (d @ d))
+    estimate = float(weighted @ y / size)
     y -= estimate * d
-    return Weighted(estimate, np.bincount(unit, d * y, len(data.units)) / (d @ d), data.present)
+    return Weighted(estimate, np.bincount(unit, weighted * y, len(data.units)) / size, data.present)
