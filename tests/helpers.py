@@ -10,7 +10,13 @@ import didmatch as dm
 
 TWFE = "y ~ treat | unit + time"
 STAGGERED = [f"{TWFE} | {name}(x1 + x2)" for name in ("match", "cs", "aipw", "aivw", "chain")]
-BACKENDS = [TWFE, *STAGGERED, f"{TWFE} | impute()", f"{TWFE} | wfe()"]
+BACKENDS = [
+    TWFE,
+    *STAGGERED,
+    f"{TWFE} | impute()",
+    f"{TWFE} | wfe()",
+    f"{TWFE} | panelmatch(lags=2, leads=1)",
+]
 MATCH, CS, AIPW, AIVW, CHAIN = STAGGERED
 
 

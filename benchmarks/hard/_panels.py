@@ -35,11 +35,11 @@ def draw(name, seed, trends=False):
     (shape, *changes), rng = name.split("-"), np.random.default_rng(seed)
     clusters, periods, sizes, dates = SHAPES[shape]
     adoption = np.repeat([*dates, periods], [*sizes, clusters - sum(sizes)])
-    state, y = np.arange(clusters), _noise(rng, clusters, periods, 0.7)
+    state, y = np.arange(clusters), noise(rng, clusters, periods, 0.7)
     if shape in ("c50", "c20"):
         shares = np.exp(rng.standard_normal(clusters))
         state = np.repeat(state, 2 + rng.multinomial(1000 - 2 * clusters, shares / shares.sum()))
-        y, adoption = 0.3 * y[state] + _noise(rng, 1000, periods, 0.5), adoption[state]
+        y, adoption = 0.3 * y[state] + noise(rng, 1000, periods, 0.5), adoption[state]
     if {"mixed", "homicide", "real"} & set(changes):
         adoption = rng.permutation(adoption)
     time, ever = np.arange(periods), adoption < periods
@@ -63,12 +63,13 @@ def draw(name, seed, trends=False):
     return table, options | ({"cluster": "state"} if len(y) > clusters else {})
 
 
-def _noise(rng, n, periods, rho):
-    noise = rng.standard_normal((n, periods))
-    noise[:, 0] /= np.sqrt(1 - rho**2)
+def noise(rng, n, periods, rho):
+    """A stationary AR(1) with standard normal innovations."""
+    path = rng.standard_normal((n, periods))
+    path[:, 0] /= np.sqrt(1 - rho**2)
     for t in range(1, periods):
-        noise[:, t] += rho * noise[:, t - 1]
-    return noise
+        path[:, t] += rho * path[:, t - 1]
+    return path
 
 
 @functools.cache

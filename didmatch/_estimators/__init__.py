@@ -14,6 +14,7 @@ _DESIGNS = {
     "aivw": ("aipw", "AIVW"),
     "chain": ("chain", "CHAIN"),
     "impute": ("impute", "IMPUTE"),
+    "panelmatch": ("panelmatch", "PANELMATCH"),
     "wfe": ("wfe", "WFE"),
 }
 

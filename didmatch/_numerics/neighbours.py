@@ -128,7 +128,9 @@ def keep_nearest(edges: Edges, counts: Ints, m: int) -> Edges:
     return edges.take(edges.distance <= reach(limit)[query])
 
 
-def whitening(x: Floats, weights: Floats, decorrelate: bool) -> tuple[Floats, Floats]:
+def whitening(
+    x: Floats, weights: Floats, decorrelate: bool, tolerance: float = 1e-10
+) -> tuple[Floats, Floats]:
     """A centre and a matrix after which Euclidean distance is Mahalanobis, or scaled.
 
     Columns are standardised first, so their units cannot matter. Null directions are dropped.
@@ -144,5 +146,5 @@ def whitening(x: Floats, weights: Floats, decorrelate: bool) -> tuple[Floats, Fl
     if not decorrelate or len(varies) == 0:
         return centre, scale
     values, vectors = np.linalg.eigh(scale.T @ covariance @ scale)
-    kept = values > 1e-10 * values[-1]
+    kept = values > tolerance * values[-1]
     return centre, scale @ vectors[:, kept] / np.sqrt(values[kept])

@@ -18,6 +18,8 @@ from didmatch._panel.panel import Panel
 from didmatch._terms.matrix import Column, dense, expand
 from didmatch._types import Floats, Rows
 
+NOTICEABLE, POOR = 0.1, 0.25  # standardised differences; a regression can mend the first
+
 
 class Covariates(NamedTuple):
     """Named columns of units x covariates."""
@@ -102,6 +104,32 @@ class Balance:
         sizes = np.abs(after).round(10)
         at = int(sizes.argmax())
         return names[at], float(before[at]), float(after[at])
+
+    def remark(self) -> dict[str, str]:
+        """A line of the summary."""
+        if (worst := self.worst()) is None:
+            return {}
+        name, before, after = worst
+        return {"Worst imbalance": f"{after:z.3f} s.d. in {name} ({before:z.3f} before matching)"}
+
+    def poor(self, limit: float, treated: float, controls: float) -> str:
+        """A clause, if some difference is above `limit` or was made worse.
+
+        It must also exceed what chance leaves between sides of these effective sizes.
+        """
+        if not any(self.names):
+            return ""
+        names, overall = self._overall()
+        before, after = np.abs(_standardised(overall))
+        is_worse, chance = after > before + NOTICEABLE, (1 / treated + 1 / controls) ** 0.5
+        beyond_chance = after > chance * max(2, np.sqrt(2 * np.log(len(after))))
+        if not (flagged := ((after > limit) | is_worse) & beyond_chance).any():
+            return ""
+        at = (after * flagged).argmax()
+        return (
+            f"Matching {'makes balance worse' if is_worse[at] else 'leaves balance poor'}: "
+            f"{names[at]} differs by {after[at]:.2f} s.d., against {before[at]:.2f} before"
+        )
 
     def _overall(self) -> tuple[list[str], Floats]:
         codes, names = pd.factorize(np.array([n for own in self.names for n in own], dtype=object))

@@ -35,6 +35,9 @@ OTHERS = [
     "y ~ i(rel, ref = c(-1, -1000)) | unit + time",
     "y ~ sunab(cohort, time) | unit + time",
     f"{TWFE} | match({X}, bias=False)",
+    f"{TWFE} | panelmatch({X}, lags=2, leads=1)",
+    f"{TWFE} | panelmatch({X}, lags=2, leads=1, distance='propensity')",
+    f"{TWFE} | cs(panel=FALSE)",
     f"{TWFE} | wfe()",
     f"{TWFE} | wfe(method='two_way')",
 ]
@@ -52,6 +55,7 @@ def effects(result):
 
 @pytest.mark.parametrize("formula", [f for f in EVERY if "two_way" not in f])
 def test_noiseless_data_give_the_effect_exactly(df, formula):
+    formula = formula.replace("leads=1", "leads=1, reversal=FALSE")
     slope = (df.x1 - 2 * df.x2 + (df.region == "b")) * (formula in ADJUSTING + MATCHING)
     y = np.sin(df.unit) + df.time**2 + slope * df.time + 1.5 * df.treat
     after, before = effects(fit(formula, df.assign(y=y)))
@@ -75,7 +79,7 @@ CHANGES = {
 
 @pytest.mark.parametrize("formula", EVERY)
 def test_nothing_changes_with_what_should_not_matter(df, formula):
-    options = {} if "wfe" in formula else {"weights": "w"}
+    options = {} if "panelmatch" in formula else {"weights": "w"}
     expected = numbers(fit(formula, df, **options))
     for name, change in CHANGES.items():
         if "two_way" in formula and name in ("a common trend", "unit constants"):

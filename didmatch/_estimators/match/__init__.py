@@ -46,7 +46,7 @@ def _run(request: Request, design: Match) -> Fitted:
         fitted,
         remarks=remarks,
         statistics={**fitted.statistics, **statistics},
-        tables={**weighting.tables(), "matches": tables.Matches.of(study)},
+        tables={**weighting.tables(), "matches": tables.matches(study)},
     )
 
 

@@ -12,8 +12,9 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial import polynomial
 
-from didmatch._estimators.match.matching import Matching, Pairs
+from didmatch._estimators.match.matching import Matching
 from didmatch._numerics.windows import Windows
+from didmatch._staggered.matches import Pairs
 from didmatch._types import Floats, Ints, Mask
 
 SHAPES = {"epanechnikov": np.array([1.0, 0, -1]), "biweight": np.array([1.0, 0, -2, 0, 1])}

@@ -8,7 +8,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 import scipy
@@ -17,24 +17,8 @@ from didmatch._estimators.match.score import Score
 from didmatch._estimators.match.space import Sites, Space
 from didmatch._numerics.groups import group_sums, renumber
 from didmatch._numerics.neighbours import Edges
+from didmatch._staggered.matches import Listing, Pairs
 from didmatch._types import Floats, Ints, Mask
-
-
-class Pairs(NamedTuple):
-    """Treated units and controls, with W_ji."""
-
-    treated: Ints
-    control: Ints
-    share: Floats
-    distance: Floats
-
-
-class Listing(Protocol):
-    """What a result keeps in order to list the pairs."""
-
-    def size(self) -> int: ...
-
-    def pairs(self) -> Pairs: ...
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import numpy as np
 from didmatch._errors import count, show
 from didmatch._estimators.match.cohorts import Study, is_weighted
 from didmatch._estimators.match.tables import total_weights
+from didmatch._staggered.balance import NOTICEABLE, POOR
 from didmatch._staggered.scores import FEW_EFFECTIVE
 from didmatch._staggered.weighting import Weighting
 from didmatch._types import Floats
 
-_NOTICEABLE, _POOR = 0.1, 0.25  # standardised differences; a regression can mend the first
 _SKEWED = 0.5  # sampling weights' effective number of controls, over their number
 _AMPLE_M = 4
 
@@ -40,29 +40,19 @@ def assess(study: Study, weighting: Weighting) -> tuple[dict[str, str], dict[str
     _advise_on_weights(study)
     if (worst := weighting.balance.worst()) is None:
         return lines, statistics
-    name, before, after = worst
-    statistics["worst_imbalance"] = abs(after)
-    if abs(after) > _NOTICEABLE:
-        _warn_of_imbalance(study, weighting, (1 / effective + 1 / _effective(treated)) ** 0.5)
-    imbalance = f"{after:z.3f} s.d. in {name} ({before:z.3f} before matching)"
-    return {"Worst imbalance": imbalance, **lines}, statistics
+    statistics["worst_imbalance"] = abs(worst[2])
+    limit = POOR if study.design.corrects_bias else NOTICEABLE
+    if poor := weighting.balance.poor(limit, _effective(treated), effective):
+        _warn_of_imbalance(study, poor)
+    return weighting.balance.remark() | lines, statistics
 
 
 def _effective(weights: Floats) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _warn_of_imbalance(study: Study, weighting: Weighting, chance: float) -> None:
-    """Only beyond what a random assignment would leave: `chance` is its standard deviation."""
-    design, table = study.design, weighting.balance(False)
-    before, after = (table[f"std_diff_{when}"].abs() for when in ("before", "after"))
-    is_worse = after > before + _NOTICEABLE
-    is_poor = after > (_POOR if design.corrects_bias else _NOTICEABLE)
-    beyond_chance = after > chance * max(2, np.sqrt(2 * np.log(len(after))))
-    flagged = after[(is_poor | is_worse) & beyond_chance]
-    if flagged.empty:
-        return
-    name = flagged.idxmax()
+def _warn_of_imbalance(study: Study, finding: str) -> None:
+    design = study.design
     remedies = ["replace=True"] * (not design.replace)
     if not design.x:
         remedies.append("finer strata, or matching on it within them")
@@ -71,8 +61,7 @@ def _warn_of_imbalance(study: Study, weighting: Weighting, chance: float) -> Non
         remedies.append("a smaller bandwidth" if design.kernel else "a caliper")
         remedies.append("exact=")
     study.plan.request.ledger.warn(
-        f"Matching {'makes balance worse' if is_worse[name] else 'leaves balance poor'}: {name} "
-        f"differs by {after[name]:.2f} s.d., against {before[name]:.2f} before"
+        finding
         + ", so the estimate leans on the linear correction" * design.corrects_bias
         + f". See balance(), and try: {'; '.join(remedies)}."
     )
