@@ -1,5 +1,6 @@
 """What the benchmarks share: seeded draws through joblib, and Markdown tables."""
 
+import argparse
 import warnings
 
 import joblib
@@ -44,3 +45,14 @@ def performance(rows, truth):
 
 def figures(*values):
     return " / ".join(f"{value:z.3f}" for value in values)
+
+
+def choose(functions, description):
+    """The sections that the command line names, or else all of them."""
+    sections = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(sections))
+    chosen = parser.parse_args().sections or sections
+    if unknown := set(chosen) - set(sections):
+        parser.error(f"no section {', '.join(unknown)}")
+    return [sections[name] for name in chosen]

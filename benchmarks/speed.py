@@ -4,7 +4,6 @@ Times run from the long data frame to the errors and the event study. Each is th
 warm runs. Memory is the peak that a fit allocates, over the size of the columns that it uses.
 """
 
-import argparse
 import importlib.metadata
 import os
 import platform
@@ -19,7 +18,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import print_table
+from common import choose, print_table
 
 import didmatch as dm
 
@@ -35,17 +34,28 @@ JOBS = {
     "`aivw`": f"{TWFE} | aivw({X})",
     "`chain`": f"y ~ cohort(cohort) | unit + time | chain({X})",
     "`wfe`": f"{TWFE} | wfe()",
+    "`impute`": f"{TWFE} | impute()",
+    "`panelmatch`": f"{TWFE} | panelmatch({X}, lags=2, leads=2)",
+    "Cross-sections": f"y ~ cohort(cohort) | state + time | cs({X}, panel=FALSE)",
+    "Poisson": "count ~ treat | unit + time",
 }
 
 
 def workload(n=100_000, periods=10, cohorts=5):
     """40% never treated, 4 covariates."""
     df = dm.simulate.staggered(n, periods=periods, cohorts=cohorts, covariates=4, seed=0)
-    return df.assign(rel=np.where(df.cohort > 0, df.time - df.cohort, -1000))
+    rng = np.random.default_rng(0)
+    mean = np.exp(0.5 + 0.5 * df.x1 + 0.05 * df.time + 0.2 * df.treat)
+    return df.assign(
+        rel=np.where(df.cohort > 0, df.time - df.cohort, -1000),
+        state=df.cohort * 50 + df.unit % 50,
+        count=rng.poisson(mean),
+    )
 
 
 def analyse(formula, df, **options):
-    result = dm.fit(formula, df, **options)
+    family = {"family": "poisson"} if formula.startswith("count") else {}
+    result = dm.fit(formula, df, **options, **family)
     if not any(part in formula for part in ("wfe(", "pooled")) and re.search(r"\w\(", formula):
         result.aggregate("event").se()
     return result
@@ -130,6 +140,20 @@ def peers():
         return [a.coef().iloc[0], a.se().iloc[0]], [b.overall_att, b.overall_se]
 
     compare("`cs`", "diff-diff", lambda: analyse(JOBS["`cs`"], df), doubly_robust, overall)
+
+    def imputation():
+        columns = {"outcome": "y", "unit": "unit", "time": "time", "first_treat": "cohort"}
+        return diff_diff.ImputationDiD().fit(df, **columns, aggregate="event_study")
+
+    compare("`impute`", "diff-diff", lambda: analyse(JOBS["`impute`"], df), imputation, overall)
+    compare(
+        "Poisson",
+        "pyfixest",
+        lambda: analyse(JOBS["Poisson"], df),
+        lambda: pf.fepois(JOBS["Poisson"], df, vcov={"CRV1": "unit"}),
+        lambda a, b: ([r.coef(), r.se()] for r in (a, b)),
+        rtol=1e-4,
+    )
     peer = "diff-diff's `cs` (no peer has the job)"
     compare("`match`", peer, lambda: analyse(JOBS["`match`"], df), doubly_robust, None)
     rows += against_r()
@@ -144,7 +168,7 @@ def against_r():
         print("R is not installed, so its Matching package is left out.", file=sys.stderr)
         return []
     df = workload(10_000, cohorts=1)
-    ours, our_time = best(lambda: analyse(JOBS["`match`"], df))
+    ours, our_time = best(lambda: analyse(JOBS["`match`"], df, inference="conventional"))
     wide = df.pivot(index="unit", columns="time", values="y")
     units = df[df.time == 1].assign(v=(wide[3] - wide[2]).to_numpy())
     script = (
@@ -214,16 +238,14 @@ def shapes():
 
 
 def scaling():
-    """Ten times the units, in the usual panel and in a long one."""
+    """Ten times the units. `studies.py` has the long panel."""
     header = ["Job", "1M rows (s)", "10M rows (s)", "Growth", "Memory ratio, 1M", "10M"]
-    for periods, cohorts in [(10, 5), (50, 30)]:
-        panels, rows = [workload(n // periods, periods, cohorts) for n in (10**6, 10**7)], []
-        for job, formula in JOBS.items():
-            times = [best(lambda df=df, f=formula: analyse(f, df))[1] for df in panels]
-            growth = f"{times[1] / times[0]:.1f}x"
-            ratios = [f"{memory(formula, df)[1]:.1f}" for df in panels]
-            rows.append([job, *(f"{t:.2f}" for t in times), growth, *ratios])
-        print_table(f"Scaling: {periods} periods, {cohorts} cohorts", header, rows)
+    panels, rows = [workload(n) for n in (10**5, 10**6)], []
+    for job, formula in JOBS.items():
+        times = [best(lambda df=df, f=formula: analyse(f, df))[1] for df in panels]
+        ratios = [f"{memory(formula, df)[1]:.1f}" for df in panels]
+        rows.append([job, *(f"{t:.2f}" for t in times), f"{times[1] / times[0]:.1f}x", *ratios])
+    print_table("Ten times the units", header, rows)
 
 
 def ties():
@@ -255,18 +277,13 @@ def small():
 
 
 def main():
-    sections = {f.__name__: f for f in (peers, backends, shapes, scaling, ties, small)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(sections))
-    chosen = parser.parse_args().sections or sections
-    if unknown := set(chosen) - set(sections):
-        parser.error(f"no section {', '.join(unknown)}")
-    packages = ["numpy", "scipy", "pandas", *(["pyfixest", "diff-diff"] * ("peers" in chosen))]
+    chosen = choose([peers, backends, shapes, scaling, ties, small], __doc__)
+    packages = ["numpy", "scipy", "pandas", *(["pyfixest", "diff-diff"] * (peers in chosen))]
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     print(f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores")
     warnings.simplefilter("ignore")
-    for name in chosen:
-        sections[name]()
+    for section in chosen:
+        section()
 
 
 if __name__ == "__main__":

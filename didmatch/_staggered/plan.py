@@ -130,7 +130,7 @@ class Plan:
         return (by if isinstance(by, str) else by[0]).lstrip("~ ")
 
     def spread(
-        self, parts: Sequence[Part], width: int, linear: Callable[[], Linear] | str
+        self, parts: Sequence[Part], width: int, linear: Callable[[], Linear | str] | str
     ) -> AnySpread:
         """The joint spread of `width` estimates followed by the cohort sizes: see `Errors`."""
         return self.errors.spread(*self._with_sizes(parts, width), linear)

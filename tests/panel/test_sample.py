@@ -132,7 +132,8 @@ def test_weights_at_chooses_one_weight_for_each_unit(changing, formula, at):
     result = fit(formula, changing, weights="w", weights_at=at)
     assert_same(result, fit(formula, changing, weights=at))
     observed = Observed.read(sample_of(changing), weights="w", weights_at=at)
-    np.testing.assert_allclose(observed.weights, changing.groupby("unit")[at].first())
+    expected = changing.groupby("unit")[at].first()
+    np.testing.assert_allclose(observed.weights, expected / expected.mean())
 
 
 @every_design

@@ -42,7 +42,7 @@ def offer(plan: Plan, steps: Steps, choices: Choices) -> Callable[[], Linear] | 
 
 
 def _linear(plan: Plan, steps: Steps, choices: Choices) -> Linear:
-    layout, panel, profiles = plan.layout, plan.panel, []
+    layout, panel, profiles = plan.layout, plan.panel, list[Profile]()
     cells = [layout.of_cohort(cohort) for cohort in range(len(panel.cohorts))]
     increments = [layout.increments(own) for own in cells]
     for cohort, own in enumerate(cells):

@@ -105,7 +105,7 @@ class LinearSlopes:
         """From steps x columns x estimates: see `Regression.loadings`."""
         fit = self.regression
         gradient = self._intercepts(np.eye(len(fit.inverse))).T @ imbalance[:, 0]
-        gradient[fit.slopes] = np.tensordot(self.maps, imbalance, [(0, 1), (0, 1)])
+        gradient[fit.slopes] = np.tensordot(self.maps, imbalance, ((0, 1), (0, 1)))
         return fit.loadings(gradient)
 
 

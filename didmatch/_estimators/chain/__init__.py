@@ -107,7 +107,7 @@ def _run(request: Request, design: Chain) -> Fitted:
         for side in (0, 1)
     ]
 
-    method = design.method
+    method: str = design.method
     if matrix is None:
         widths = network.widths()
         method, weighting = _gmm_weighting(plan, method, network, widths, parts)

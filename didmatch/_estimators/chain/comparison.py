@@ -142,7 +142,7 @@ def estimate(
     (v1, w1), (v0, w0) = (own.observed(side, rows[side]) for side in (TREATED, CONTROLS))
     x1, x0 = (own.design[:, side] for side in rows)
     counts = np.array([_count(own.panel, *side) for side in zip(rows, (w1, w0), strict=True)])
-    exists, kind = counts[:, 0].all(axis=0), kind if names else "ipw"
+    exists, kind = counts[:, 0].min(axis=0) > 0, kind if names else "ipw"
 
     slopes = inverse = propensity = derivative = None
     centre = w1 @ x1.T * _reciprocal(w1.sum(axis=1))[:, None]

@@ -90,5 +90,7 @@ class Placebos:
                 parameters += len(present) - 1
         n, clusters = int(np.count_nonzero(used)), rows.independent(self.model.per_total > 0)
         return (
-            small_sample_factor(n, parameters, clusters) if clusters > 1 and n > parameters else 1
+            small_sample_factor(n, int(parameters), clusters)
+            if clusters > 1 and n > parameters
+            else 1
         )

@@ -81,8 +81,8 @@ def read_rows(request: Request, x: Terms, effects: Sequence[Effect]) -> Rows:
     weighting, clustering = sample.weights(options.weights), sample.clusters(options.cluster)
     covariates = [variable for found in variables.values() for variable in found]
     sample.drop_flawed_rows([outcome, *treatment, *covariates, *levels, *weighting, *clustering])
-    for weights in weighting:
-        sample.drop_rows(_by_slot(weights.values, grid.shape) == 0, "zero weight")
+    for column in weighting:
+        sample.drop_rows(_by_slot(column.values, grid.shape) == 0, "zero weight")
 
     kept = np.flatnonzero(sample.periods)
     onset = np.where(adoption == NEVER, NEVER, adoption - options.anticipation)

@@ -119,7 +119,7 @@ def keep_identified(model: Untreated, ledger: Ledger) -> Floats:
         absorbed = Untreated(rows, model.columns, rows.weights).redundant()
         ledger.drop("term", [names[at] for at in absorbed], "collinear", warn="")
     _drop(treated, (model.per_total == 0)[:, None], "their unit has no untreated row", ledger)
-    unseen = ~model.weights.any(axis=0)[None]
+    unseen = model.weights.max(axis=0, keepdims=True) == 0
     _drop(treated, unseen, "no unit is untreated in their period", ledger)
     reason = "no untreated rows identify their fixed effects"
     if varying := [repr(names[at]) for at in np.setdiff1d(redundant, absorbed)]:

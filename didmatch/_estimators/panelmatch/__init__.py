@@ -55,7 +55,11 @@ def _run(request: Request, design: PanelMatch) -> Fitted:
         "Matching": design.describe(),
         "Errors": long,
     }
-    statistics = {"units": units, "treated_units": treated, "switches": switches}
+    statistics: dict[str, float] = {
+        "units": units,
+        "treated_units": int(treated),
+        "switches": switches,
+    }
     if turns.clusters is not None:
         statistics["clusters"] = len(np.unique(turns.clusters[roles.treated + roles.control > 0]))
     return Fitted(
@@ -68,7 +72,7 @@ def _run(request: Request, design: PanelMatch) -> Fitted:
         controls="same history",
         effects=(grid.unit, grid.clock.name),
         remarks=_imbalance(request, tables, roles.effective),
-        statistics={name: float(value) for name, value in statistics.items()},
+        statistics=statistics,
         covariates=" + ".join(terms.label for terms in (design.x, design.exact) if terms),
         lost=describe_losses(None, turns.lost, "switch"),
         pretest_df=max(roles.counts[0] - 1, 1),

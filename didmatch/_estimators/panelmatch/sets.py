@@ -128,7 +128,7 @@ def _whitened(x: Floats, is_control: Mask, counts: Ints) -> Floats:
 
 def _scores(turns: Turns, x: Floats, names: list[str]) -> Floats:
     """One logit for all the strata. Marks of holes often coincide, and that is no problem."""
-    weights, holes = np.ones(len(x)), np.isnan(x).any(axis=0)
+    weights, holes = np.ones(len(x)), np.isnan(x.sum(axis=0))
     design = with_intercept(filled(x, weights))
     fit = fit_logit(design, turns.switches * 1.0, weights)
     marks = [f"missing {name}" for name, has_holes in zip(names, holes, strict=True) if has_holes]

@@ -40,7 +40,7 @@ def weighting(effects: Effects, sets: Sets, design: PanelMatch, cohorts: pd.Inde
         weighed.append(Weighed(cohort, treated, controls, controls.units, scores))
         window = (periods := reach[:, turns.period[start]])[periods >= 0]
         for mean, side in zip(means, (treated, controls), strict=True):
-            mean[cohort, window] = mean_path(turns.y[np.ix_(side.units, window)], side.weights)
+            mean[cohort, window] = mean_path(turns.y[side.units][:, window], side.weights)
     mass, adopted = effects.mass[:, -1], clock.ticks[turns.period[turns.bounds[:-1]]]
     paths = Paths(cohorts, clock.labels, clock.ticks - adopted[:, None], means[0], means[1], mass)
     names, found = zip(*balance, strict=True)

@@ -13,7 +13,7 @@ from didmatch._formula.nodes import is_call
 from didmatch._input.columns import Variable
 from didmatch._numerics.groups import distinct_rows, renumber
 from didmatch._panel.adoption import read_status
-from didmatch._panel.recorded import usable
+from didmatch._panel.recorded import each_unit, usable
 from didmatch._panel.sample import Sample
 from didmatch._staggered.balance import Covariates, coarsened
 from didmatch._terms.matrix import dense, expand
@@ -74,13 +74,15 @@ class Turns:
 def read_turns(request: Request, design: PanelMatch) -> Turns:
     """A row without an outcome still supplies its treatment and its covariates."""
     sample = request.sample()
-    raw, y = read_status(sample).values, sample.numbers(sample.columns.outcome).values
+    treatment, outcome = read_status(sample), sample.numbers(sample.columns.outcome)
+    raw, y = treatment.values, outcome.values
     status = np.where(raw < 0, -1, raw if design.target == "att" else 1 - raw).astype(np.int8)
     y = np.where(np.isfinite(y), y, np.nan)
     factors = (*design.x.factors, *design.exact.factors, *coarsened(design.x))
     variables = {factor.key: sample.variables(factor) for factor in factors}
     _note_timing(sample, design, variables)
     clusters = _clusters(sample, request)
+    sample.drop_flawed_rows([outcome, treatment])
     request.scope.release()
 
     exact = [v for factor in design.exact.factors for v in variables[factor.key]]
@@ -143,7 +145,8 @@ def _eligible(
         before = eligible & (status == 1)
         for condition in conditions:
             eligible &= condition
-        lost |= _drop(sample, *np.nonzero(before & ~eligible), reason)
+        unit, period = np.nonzero(before & ~eligible)
+        lost |= _drop(sample, unit, period, reason)
     return eligible, lost
 
 
@@ -169,7 +172,7 @@ def _clusters(sample: Sample, request: Request) -> Ints | None:
     """A unit that has none is left out."""
     if not (clustering := sample.clusters(request.options.cluster)):
         return None
-    known = usable(clustering[0]).reshape(len(sample.units), -1).any(axis=1)
+    known = each_unit(usable(clustering[0]).reshape(len(sample.units), -1)) > 0
     sample.drop_units(~known, f"missing {clustering[0].name}", warn="")
     clusters = sample.unit_clusters(clustering, np.arange(len(known)))
     assert clusters is not None

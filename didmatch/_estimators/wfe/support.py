@@ -20,7 +20,8 @@ def supported(
     request: Request, data: Observed, fit: Weighted, rows: Estimates, method: str
 ) -> tuple[Estimates, tuple[str, str] | None]:
     """The estimate with its errors, and their short and long names unless they are unchanged."""
-    inference, clusters = request.options.inference, data.clusters and data.clusters.codes
+    inference = request.options.inference
+    clusters = None if data.clusters is None else data.clusters.codes
     if fit.switches is None or fit.controls is None:
         if inference == "adjusted":
             raise DidmatchError(f'inference="adjusted" is for method="did", not "{method}".')

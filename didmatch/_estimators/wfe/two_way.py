@@ -133,7 +133,7 @@ def matching(data: Observed) -> Weighted:
     if not targets.any():
         raise no_comparison("a row with the opposite status both in its unit and in its period")
     w, total = data.weights, data.weights @ targets
-    estimate = w @ sums / total
+    estimate = float(w @ sums / total)
     weights[data.untreated] *= -1
     influence = w * (through_others + sums - estimate * targets) / total
     return Weighted(estimate, influence, weights * w[:, None])

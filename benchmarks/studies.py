@@ -1,0 +1,224 @@
+"""Long and wide studies: `python benchmarks/studies.py [section ...]`.
+
+Each job of `long`, `growth` and `crowded` runs once in a fresh process, so that the peak memory is
+that of the whole process, its data included.
+"""
+
+import io
+import multiprocessing
+import pickle
+import resource
+import sys
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from common import choose, print_table
+from scipy.spatial import cKDTree
+from speed import JOBS, TWFE, analyse, best, workload
+
+import didmatch as dm
+
+DATED = "y ~ cohort(cohort) | unit + time"
+LONG = {
+    **{f"`{name}`": f"{DATED} | {name}(x1 + x2)" for name in ("cs", "match")},
+    "`impute`": f"{DATED} | impute()",
+    "`sunab`": "y ~ sunab(cohort, time) | unit + time",
+    **{f"`{name}`": f"{DATED} | {name}(x1 + x2)" for name in ("aipw", "aivw", "chain")},
+}
+PATIENCE = 600  # seconds for a peer
+
+
+def panel(cohort, periods, x, rng):
+    """The effect is 1, and the first covariate sets the trend."""
+    n, time = len(cohort), np.arange(1, periods + 1)
+    treat = (cohort[:, None] > 0) & (time >= cohort[:, None])
+    y = rng.standard_normal((n, 1)) + rng.standard_normal(treat.shape) + 0.01 * x[:, :1] * time
+    wide = {"unit": np.arange(n)[:, None], "cohort": cohort[:, None], "time": time}
+    wide |= {"treat": treat * 1, "y": y + treat} | {
+        f"x{k + 1}": v[:, None] for k, v in enumerate(x.T)
+    }
+    return pd.DataFrame({k: np.broadcast_to(v, y.shape).ravel() for k, v in wide.items()})
+
+
+def long_panel(n=3_000, periods=240, cohorts=100):
+    """A quarter are never treated."""
+    rng, dates = np.random.default_rng(0), np.linspace(20, periods - 10, cohorts).astype(int)
+    cohort = np.where(rng.random(n) < 0.25, 0, rng.choice(dates, n))
+    return panel(cohort, periods, rng.standard_normal((n, 2)), rng)
+
+
+def alone(job, *arguments, patience=None):
+    """`job`'s answer and the gigabytes of its process; None if it fails or takes too long."""
+    with multiprocessing.get_context("spawn").Pool(1) as process:
+        try:
+            return process.apply_async(_with_peak, (job, *arguments)).get(patience)
+        except (multiprocessing.TimeoutError, MemoryError):
+            return None
+
+
+def _with_peak(job, *arguments):
+    warnings.simplefilter("ignore")
+    answer, peak = job(*arguments), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return answer, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def timed(function):
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def _fit_long(formula, shape, options, everything):
+    df = long_panel(*shape)
+    result, took = timed(lambda: analyse(formula, df, **options))
+    if not everything:
+        return took
+    summary, cells = (timed(f)[1] for f in (result.summary, lambda: result.aggregate("cells").se()))
+    return took, summary, cells, len(pickle.dumps(result)) / 1e6
+
+
+def long():
+    """3,000 units, 240 periods and 100 cohorts, with the default errors."""
+    rows, notyet = [], {"control": "notyet"}
+    jobs = [(name, formula, {}) for name, formula in LONG.items()]
+    for name, formula, options in [*jobs, ("`cs`, not yet treated", LONG["`cs`"], notyet)]:
+        (*times, megabytes), peak = alone(_fit_long, formula, (), options, True)
+        rows.append([name, *(f"{t:.1f}" for t in times), f"{peak:.2f}", f"{megabytes:.0f}"])
+    header = ["Job", "Fit and event study (s)", "Summary (s)", "Every cell's error (s)"]
+    print_table("The long panel", [*header, "Peak GB", "Pickle (MB)"], rows)
+
+
+def growth():
+    """Twice the periods make twice the cells and twice the event times."""
+    shapes, rows = {"3,000 x 240": (), "30,000 x 240": (30_000,), "3,000 x 480": (3_000, 480)}, []
+    for name, formula in LONG.items():
+        found = [alone(_fit_long, formula, shape, {}, False) for shape in shapes.values()]
+        rows.append([name, *(f"{took:.1f} s, {peak:.1f} GB" for took, peak in found)])
+    print_table("Growth of the long panel", ["Job", *shapes], rows)
+
+
+def _whitened_sides(df):
+    units = df[df.time == 1]
+    x = units.filter(regex=r"^x\d").to_numpy()
+    x = (x - x.mean(axis=0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T))).T
+    return x[units.cohort > 0], x[units.cohort == 0]
+
+
+def _blocked_search(df):
+    treated, controls = (side.astype(np.float32) for side in _whitened_sides(df))
+    norms, blocks = (controls**2).sum(axis=1) / 2, np.array_split(treated, len(treated) // 256)
+    return np.concatenate([(norms - block @ controls.T).argmin(axis=1) for block in blocks])
+
+
+def _bare_match(df):
+    """The mean matched difference of paths, from a long table, with no correction and no error."""
+    y, (treated, controls) = df.pivot(index="unit", columns="time", values="y"), _whitened_sides(df)
+    is_treated = (df.cohort[df.time == 1] > 0).to_numpy()
+    nearest = cKDTree(controls).query(treated, workers=-1)[1]
+    return (y.to_numpy()[is_treated] - y.to_numpy()[~is_treated][nearest]).mean(axis=0)
+
+
+def wide():
+    """Beside the least that numpy and scipy would do: one search, and no errors."""
+    many = dm.simulate.staggered(40_000, periods=10, cohorts=5, covariates=20, seed=0)
+    formula, rows = f"{TWFE} | match({' + '.join(f'x{k + 1}' for k in range(20))})", []
+    for name, job, df, bare in [
+        ("40,000 units, 20 covariates", formula, many, _blocked_search),
+        ("100,000 units, 4 covariates", JOBS["`match`"], workload(), _bare_match),
+    ]:
+        ours, theirs = (
+            best(lambda j=job, d=df: analyse(j, d))[1],
+            best(lambda b=bare, d=df: b(d))[1],
+        )
+        rows.append([name, f"{theirs:.2f}", f"{ours:.2f}", f"{ours / theirs:.1f}"])
+    print_table("Matching", ["Shape", "Bare (s)", "`match` (s)", "Ratio"], rows)
+
+
+def _fit_crowded():
+    rng, cohort = np.random.default_rng(0), np.repeat([3, 0], [20_000, 30_000])
+    df = panel(cohort, 4, rng.standard_normal((50_000, 2)) + 0.5 * (cohort > 0)[:, None], rng)
+    result, took = timed(lambda: analyse(f"{TWFE} | match(x1 + x2, replace=False)", df))
+    return took, next((note for note in result.notes if "above the least" in note), "optimal")
+
+
+def crowded():
+    """20,000 treated and 30,000 controls, half an s.d. apart, without replacement."""
+    (took, note), peak = alone(_fit_crowded)
+    print_table(
+        "Without replacement", ["Seconds", "Peak GB", "Gap"], [[f"{took:.1f}", f"{peak:.2f}", note]]
+    )
+
+
+def worker_panel(n=100_000, years=10, firms=4_300):
+    """Firms lie on a ring. Each year 5% of the workers move at most five places."""
+    rng = np.random.default_rng(0)
+    moves = rng.choice([-5, -4, -3, -2, -1, 1, 2, 3, 4, 5], (n, years)) * (
+        rng.random((n, years)) < 0.05
+    )
+    firm = (rng.integers(firms, size=(n, 1)) + moves.cumsum(axis=1)).ravel() % firms
+    worker, year = np.divmod(np.arange(n * years), years)
+    x = rng.standard_normal(n * years) + rng.standard_normal(firms)[firm]
+    y = x + rng.standard_normal(n)[worker] + np.sin(firm) + rng.standard_normal(n * years)
+    return pd.DataFrame({"worker": worker, "firm": firm, "year": year, "x": x, "y": y})
+
+
+def workers():
+    import pyfixest as pf
+
+    df, formula = worker_panel(), "y ~ x | worker + firm + year"
+    ours, our_time = best(lambda: dm.fit(formula, df))
+    theirs, their_time = best(lambda: pf.feols(formula, df, vcov={"CRV1": "worker"}))
+    np.testing.assert_allclose([ours.coef(), ours.se()], [theirs.coef(), theirs.se()], rtol=1e-4)
+    row = [f"{their_time:.1f}", f"{our_time:.2f}", f"{their_time / our_time:.0f}x"]
+    print_table("A million worker-years", ["pyfixest (s)", "didmatch (s)", "Faster"], [row])
+
+
+def days():
+    """200 units in 1,826 days, of which half adopt on one day."""
+    rng, rows = np.random.default_rng(0), []
+    df = panel(np.repeat([900, 0], 100), 1_826, rng.standard_normal((200, 1)), rng)
+    df["rel"] = np.where(df.cohort > 0, df.time - df.cohort, -1)
+    for name, formula in [
+        ("`i()`", "y ~ i(rel, ref=-1) | unit + time"),
+        ("`cs`", f"{DATED} | cs()"),
+    ]:
+        result, took = best(lambda f=formula: analyse(f, df))
+        drawn = best(lambda r=result: r.plot().figure.savefig(io.BytesIO()))[1]
+        rows.append([name, f"{took:.2f}", f"{drawn:.2f}"])
+    print_table("Daily data", ["Job", "Event study (s)", "Its plot (s)"], rows)
+
+
+def _fit_peer(name):
+    import diff_diff
+
+    df, columns = (
+        long_panel(),
+        {"outcome": "y", "unit": "unit", "time": "time", "first_treat": "cohort"},
+    )
+    if name == "`cs`":
+        model = diff_diff.CallawaySantAnna(estimation_method="dr", base_period="universal")
+        columns["covariates"] = ["x1", "x2"]
+    else:
+        model = diff_diff.ImputationDiD()
+    result, took = timed(lambda: model.fit(df, **columns, aggregate="event_study"))
+    return took, result.overall_att
+
+
+def peers():
+    """diff-diff on the long panel. For `sunab`, pyfixest would need 138 GB of indicators."""
+    rows = []
+    for name in ("`cs`", "`impute`"):
+        if (found := alone(_fit_peer, name, patience=PATIENCE)) is None:
+            rows.append([name, f"not done in {PATIENCE} s", ""])
+            continue
+        (took, estimate), peak = found
+        np.testing.assert_allclose(dm.fit(LONG[name], long_panel()).coef(), estimate, rtol=1e-5)
+        rows.append([name, f"{took:.0f}", f"{peak:.1f}"])
+    print_table("diff-diff on the long panel", ["Job", "Seconds", "Peak GB"], rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for section in choose([long, growth, wide, crowded, workers, days, peers], __doc__):
+        section()
