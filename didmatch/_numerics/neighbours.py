@@ -16,7 +16,7 @@ from didmatch._types import Array, Floats, Ints
 TIE = 5e-10  # relative, on distance: 1e-9 on its square
 _NOISE = 1e-13  # absolute, on distance, for points that differ by rounding alone
 _BLOCK_ENTRIES = 1 << 21
-_LOCAL_FROM = 20_000  # queries; so many are asked in spatial order, which keeps the cache warm
+_LOCAL_FROM = 5_000  # queries; so many are asked in spatial order, which keeps the cache warm
 _SCREENED_FROM = 7  # dimensions
 _VISITED, _GROWTH = 40, 1.8  # a tree's search visits about the first x the second^dimensions
 _DEARER = 12  # times, to visit a point in a tree than in a screen
@@ -42,7 +42,7 @@ class Edges(NamedTuple):
 
 def tree(points: Floats) -> Any:
     """A k-d tree, with the settings that build and search fastest here."""
-    return scipy.spatial.cKDTree(points, leafsize=24, balanced_tree=False, compact_nodes=False)
+    return scipy.spatial.cKDTree(points, leafsize=40, balanced_tree=False)
 
 
 def searcher(points: Floats, strata: int = 1) -> Any:
@@ -88,18 +88,12 @@ def _by_tree(
 ) -> Edges:
     """A query whose last neighbour still ties is asked again for more."""
     found, pending, k = [], np.arange(len(queries)), m + 1
-    padded, shuffled = np.append(counts, 0), len(queries) > _LOCAL_FROM
-    if shuffled:
-        pending = tree(queries).indices
+    padded = np.append(counts, 0)
     while len(pending):
         k, again = min(k, points.n), []
         for part in blocks(len(pending), max(1, _BLOCK_ENTRIES // k)):
             rows = pending[part]
-            threads = workers if len(rows) > 1_000 else 1
-            distance, column = (
-                answer.reshape(len(rows), k)
-                for answer in points.query(queries[rows], k, 0, 2, reach(radius), threads)
-            )
+            distance, column = _ask(points, queries[rows], k, radius, workers)
             short = (np.cumsum(padded[column[:, :m]], axis=1) < m).sum(axis=1)
             limit = reach(distance[np.arange(len(rows)), np.minimum(short, k - 1)])
             within = (distance <= limit[:, None]) & (column < points.n)
@@ -108,12 +102,19 @@ def _by_tree(
             found.append(Edges(rows[np.nonzero(within)[0]], column[within], distance[within]))
             again.append(rows[more])
         pending, k = np.concatenate(again), 4 * k
+    if len(found) == 1:
+        return found[0]
     edges = Edges(*(np.concatenate(field) for field in zip(*found, strict=True)))
-    return (
-        edges
-        if len(found) == 1 and not shuffled
-        else edges.take(np.argsort(edges.row, kind="stable"))
-    )
+    return edges.take(np.argsort(edges.row, kind="stable"))
+
+
+def _ask(points: Any, queries: Floats, k: int, radius: float, workers: int) -> list[Array]:
+    """Queries x k of distances, and of points."""
+    order = tree(queries).indices if len(queries) > _LOCAL_FROM else np.arange(len(queries))
+    threads, back = workers if len(queries) > 1_000 else 1, np.empty_like(order)
+    back[order] = np.arange(len(order))
+    answers = points.query(queries[order], k, 0, 2, reach(radius), threads)
+    return [answer.reshape(len(order), k).take(back, axis=0) for answer in answers]
 
 
 def keep_nearest(edges: Edges, counts: Ints, m: int) -> Edges:

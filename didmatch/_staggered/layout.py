@@ -68,7 +68,7 @@ class Layout:
 
     def changes(self, cells: Ints, units: Rows) -> Floats:
         """Cells x units: the change in outcome that each cell compares."""
-        y = self.panel.y[units].T
+        y = (self.panel.y[units] if isinstance(units, slice) else self.panel.y.take(units, 0)).T
         if self.base == "mean" or len(y) <= _MULTIPLIED_UP_TO:
             return self.contrasts(cells).T @ y
         against = self.against[cells]

@@ -47,13 +47,14 @@ class Sum:
     terms: tuple[Scaled, ...]
 
     def __call__(self, _: int, rows: slice) -> Floats:
-        block = np.zeros((rows.stop - rows.start, self.cells))
+        block = np.zeros((self.cells, rows.stop - rows.start))
         for term in self.terms:
             inside = slice(*np.searchsorted(term.units, [rows.start, rows.stop]))
             if inside.start < inside.stop:
-                values = term.factors[inside, None] * term.values(inside)
-                block[term.units[inside] - rows.start] += values
-        return block.T
+                places, values = term.units[inside] - rows.start, term.values(inside).T
+                for row, own in zip(block, values * term.factors[inside], strict=True):
+                    np.add.at(row, places, own)
+        return block
 
 
 def of_residuals(residuals: Residuals, units: Ints, factors: Floats) -> Scaled:

@@ -34,7 +34,8 @@ class Residuals:
         values = self.layout.changes(self.cells, units)
         if len(self.slopes):
             values -= self.slopes.T @ _rows(self.x, units).T
-        return values.T - _by_stratum(self.intercepts, self.strata, units)
+        values -= _by_stratum(self.intercepts, self.strata, units).T
+        return values.T
 
 
 @dataclass(frozen=True)
