@@ -9,7 +9,7 @@ import pytest
 import didmatch as dm
 from didmatch import _parallel
 from didmatch._inference import influence
-from tests.helpers import AIVW, CHAIN, CS, MATCH, TWFE, numbers, quietly
+from tests.helpers import AIVW, CHAIN, CS, MATCH, TWFE, fit, numbers, quietly
 
 
 @pytest.fixture
@@ -25,6 +25,9 @@ def everything(df, monkeypatch):
             dm.fit(f, df, control="notyet", **workers)
             for f in (MATCH, f"{TWFE} | match(x1 + z, distance='propensity')")
         ]
+        fits.append(
+            fit(f"{TWFE} | cs(panel=FALSE)", df[df.unit < 12], inference="jackknife", **workers)
+        )
         advice = quietly(dm.should_match, MATCH, df, bootstrap=60, **workers)
         return np.concatenate([*map(numbers, fits), advice.tidy().conf_low])
 
@@ -34,8 +37,9 @@ def everything(df, monkeypatch):
 def test_threads_and_processes(everything):
     alone = everything()
     np.testing.assert_allclose(everything(n_jobs=2), alone, rtol=1e-12)
-    with joblib.parallel_config(backend="loky", n_jobs=2):
-        np.testing.assert_allclose(everything(), alone, rtol=1e-12)
+    for backend in ("loky", "multiprocessing"):
+        with joblib.parallel_config(backend=backend, n_jobs=2):
+            np.testing.assert_allclose(everything(), alone, rtol=1e-12)
 
 
 def test_a_dask_cluster(everything):

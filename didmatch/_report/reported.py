@@ -20,12 +20,24 @@ class Reported(ABC):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Remarks, including every warning given."""
+        """Remarks, including every warning given.
+
+        Examples
+        --------
+        >>> result.notes
+        ()
+        """
         return tuple(self._ledger.notes)
 
     @property
     def dropped(self) -> pd.DataFrame:
-        """What was left out: `what`, `reason`, `count`, the `rows` it cost, and `labels`."""
+        """What was left out: `what`, `reason`, `count`, the `rows` it cost, and `labels`.
+
+        Examples
+        --------
+        >>> dm.fit("y ~ treat | unit + time", df, subset="time > 1").dropped.rows.tolist()
+        [400]
+        """
         return Whole(self._ledger.table())
 
     def __repr__(self) -> str:

@@ -248,7 +248,7 @@ class Plan:
             effects=(panel.unit, panel.time),
             statistics=statistics,
             covariates=self.covariates,
-            lost=describe_losses(cells, self.lost, self.noun),
+            lost=describe_losses(cells, self.lost, f"treated {self.noun}"),
             pretest_df=self.errors.pieces.pretest_df(placebos),
             unanchored="" if layout.base == "last" else f'it has base="{layout.base}"',
             event_unit=panel.event_unit,

@@ -41,9 +41,11 @@ class Problems:
             ledger.warn(" ".join(sentences[:_MOST_SENTENCES]) + tail)
 
 
-def describe_losses(cells: Cells | None, units: Mapping[str, int], noun: str = "unit") -> str:
+def describe_losses(
+    cells: Cells | None, units: Mapping[str, int], noun: str = "treated unit"
+) -> str:
     """What the estimates do not average; empty if nothing. `units` is lost ones by reason."""
-    parts = [f"{count(n, 'treated ' + noun)} ({reason})" for reason, n in units.items() if n]
+    parts = [f"{count(n, noun)} ({reason})" for reason, n in units.items() if n]
     if cells is not None and (missing := np.isnan(cells.values)).any():
         post = cells.event >= 0
         if (missing & post).any():

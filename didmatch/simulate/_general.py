@@ -27,6 +27,18 @@ def staggered(
 
     With `clusters`, units lie in that many values of `state`, which adopt as a whole, share part
     of their covariates and have a random walk of their own.
+
+    Parameters
+    ----------
+    periods, cohorts, covariates
+        How many there are of each.
+    n, seed
+        The number of units, and the seed of the draws.
+
+    Examples
+    --------
+    >>> list(dm.simulate.staggered(seed=1))
+    ['unit', 'time', 'treat', 'y', 'cohort', 'x1', 'x2', 'effect']
     """
     rng = generator(n, seed)
     check_count("periods", periods, 3)

@@ -16,6 +16,18 @@ def liu_vazquez_bare(design: int = 1, n: int = 1000, *, seed: Any = None) -> pd.
     1. Two cohorts and an effect of 5: pooled matched two-way fixed effects are biased.
     2. One cohort and an effect of 5: the naive error is too large.
     3. One cohort and an effect that grows with `x`, 5.7202 on average: it is too small.
+
+    Parameters
+    ----------
+    design
+        1, 2 or 3.
+    n, seed
+        The number of units, and the seed of the draws.
+
+    Examples
+    --------
+    >>> dm.simulate.liu_vazquez_bare(2, seed=0).shape
+    (4000, 7)
     """
     if design not in (1, 2, 3):
         raise DidmatchError(f"design is 1, 2 or 3, not {design!r}.")
@@ -42,6 +54,18 @@ def deng_kang(
     The overall effect is 1 in odd scenarios and 1.514131 in even ones. Errors have constant
     variance in 1 and 2, are heteroskedastic in 3 and 4, and accumulate in 5 and 6.
     `confounded` goes beyond the paper: `z3` then drifts with the cohort and moves the outcome.
+
+    Parameters
+    ----------
+    scenario
+        1 to 6.
+    n, seed
+        The number of units, and the seed of the draws.
+
+    Examples
+    --------
+    >>> dm.simulate.deng_kang(3, seed=0).unit.nunique()
+    500
     """
     if scenario not in range(1, 7):
         raise DidmatchError(f"scenario is 1 to 6, not {scenario!r}.")
@@ -86,6 +110,20 @@ def bellego(
     - "general": a fifth are always seen, the others in each period by chance.
     - "attrition_x", "attrition_y", "dropout": response depends on `x`, on the first outcome, or
       on the last one. Rows that are not observed stay, with a missing `y`.
+
+    Parameters
+    ----------
+    design
+        One of the above.
+    rho
+        The autocorrelation of the errors.
+    n, seed
+        The number of units, and the seed of the draws.
+
+    Examples
+    --------
+    >>> dm.simulate.bellego("rotating", seed=0).groupby("unit").size().unique().tolist()
+    [2]
     """
     check_choice("design", design, _Sampling.__args__)  # type: ignore[attr-defined]
     rng, attrition = generator(n, seed), design in ("attrition_x", "attrition_y", "dropout")
@@ -134,6 +172,16 @@ def imai_kim(
 
     The effect is 1, plus `heterogeneity` times a term that varies over units and periods.
     `effects` says which fixed effects the outcome has; `missing` is the share of rows removed.
+
+    Parameters
+    ----------
+    n, seed
+        The number of units, and the seed of the draws.
+
+    Examples
+    --------
+    >>> dm.simulate.imai_kim(seed=0).shape
+    (1600, 5)
     """
     check_choice("effects", effects, ("both", "unit", "time"))
     if missing:
@@ -163,6 +211,18 @@ def ham_miratrix(
 
     Half the units are treated in the last period. `slopes` is periods x (latent, x1, x2), and
     `gap` is how much higher those three are among the treated.
+
+    Parameters
+    ----------
+    noise_sd
+        The standard deviation of the noise in each period.
+    n, seed
+        The number of units, and the seed of the draws.
+
+    Examples
+    --------
+    >>> dm.simulate.ham_miratrix(100, seed=0).unit.nunique()
+    100
     """
     rng = generator(n, seed)
     if slopes is None:

@@ -176,6 +176,7 @@ def test_one_control_for_most_switches_lends_no_false_precision():
     """200 of 300 switches are compared with one unit, so the s.d. is about 2/3 x sqrt(2)."""
     y = np.random.default_rng(15).normal(size=(301, 4))
     df = long_table(y, np.repeat([2, 3, 4], [100, 200, 1]))
+    assert "leave out 1 switch (no unit stays" in fit(f"{TWFE} | wfe()", df).summary()
     assert fit(f"{TWFE} | wfe()", df).se().iloc[0] == pytest.approx(2 / 3 * 2**0.5, rel=0.15)
     with pytest.warns(
         dm.DidmatchWarning, match="controls that count lie in 201 units, in effect 2"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -126,10 +127,14 @@ def bootstrap(
         for _ in range(batches[-1][1]):
             rng.integers(0, n, n)
 
-    def task(batch: tuple[Any, int]) -> Floats:
-        own = np.random.default_rng()
-        own.bit_generator.state = batch[0]
-        resamples = (np.bincount(own.integers(0, n, n), minlength=n) * 1.0 for _ in range(batch[1]))
-        return np.array([average(windows, counts, assumed) for counts in resamples])
-
+    task = partial(_resampled, windows, n, assumed)
     return np.vstack([np.zeros((0, len(QUANTITIES))), *run(task, batches, n_jobs, "Bootstrap")])
+
+
+def _resampled(
+    windows: Sequence[Window], n: int, assumed: float | None, batch: tuple[Any, int]
+) -> Floats:
+    rng = np.random.default_rng()
+    rng.bit_generator.state = batch[0]
+    resamples = (np.bincount(rng.integers(0, n, n), minlength=n) * 1.0 for _ in range(batch[1]))
+    return np.array([average(windows, counts, assumed) for counts in resamples])

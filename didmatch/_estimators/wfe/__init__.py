@@ -26,6 +26,7 @@ from didmatch._inference.spread import Spread
 from didmatch._inference.wald import wald
 from didmatch._panel.observed import Observed
 from didmatch._panel.sample import each_unit
+from didmatch._staggered.problems import describe_losses
 from didmatch._types import Floats, Ints, Mask
 
 _METHODS = {
@@ -85,6 +86,7 @@ def _run(request: Request, design: Wfe) -> Fitted:
     by = f"by {data.cluster or data.unit}"
     rows, errors = supported(request, data, fit, rows, method)
     short, long = errors or (by, f"clustered {by} ({groups:,} with weight)")
+    rows = replace(rows, partial=np.array([fit.unmatched > 0]))
 
     negative = int(np.count_nonzero(fit.weights < -ZERO))
     statistics: dict[str, float] = {"units": len(data.units), "negative_weights": negative}
@@ -117,6 +119,7 @@ def _run(request: Request, design: Wfe) -> Fitted:
         remarks=remarks,
         statistics=statistics,
         covariates=design.x.label,
+        lost=describe_losses(None, {"no unit stays as it was then": fit.unmatched}, "switch"),
         tables=tables,
     )
 

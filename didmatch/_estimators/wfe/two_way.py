@@ -33,6 +33,8 @@ class Weighted:
     controls: Floats | None = None
     shares: Floats | None = None
     """For `did`: a unit's weight in either role, and its largest share of the stayers."""
+    unmatched: int = 0
+    """For `did`: the switches in periods in which nobody stays as they were."""
 
 
 def no_comparison(needs: str) -> DidmatchError:
@@ -45,14 +47,16 @@ def did(data: Observed, target: str) -> Weighted:
     For the ATE, also each switch off against the units that stay on.
     """
     change, treated, untreated = np.diff(data.y, axis=1), data.treated, data.untreated
-    steps = np.zeros(change.shape)
+    steps, unmatched = np.zeros(change.shape), 0
     (sums, targets, controls, shares), w = np.zeros((4, len(change))), data.weights
     for sign, before, after in [(1, untreated, treated), (-1, treated, untreated)][
         : 1 + (target == "ate")
     ]:
         stay = (before[:, :-1] & before[:, 1:]) * w[:, None]
         stayers = stay.sum(axis=0)
-        switch = (before[:, :-1] & after[:, 1:] & (stayers > 0)) * w[:, None]
+        switched = before[:, :-1] & after[:, 1:]
+        unmatched += int(np.count_nonzero(switched[:, stayers == 0]))
+        switch = (switched & (stayers > 0)) * w[:, None]
         stay *= switch.any(axis=0) / np.maximum(stayers, _TINY)
         trend, shares = np.einsum("it,it->t", change, stay), np.maximum(shares, _row_max(stay))
         stay *= switch.sum(axis=0)
@@ -67,7 +71,7 @@ def did(data: Observed, target: str) -> Weighted:
     weights = np.diff(steps, axis=1, prepend=0, append=0)
     weights[treated] *= -1
     influence = (sums - estimate * targets) / targets.sum()
-    return Weighted(estimate, influence, weights, targets, controls, shares)
+    return Weighted(estimate, influence, weights, targets, controls, shares, unmatched)
 
 
 def _row_max(values: Floats) -> Floats:
