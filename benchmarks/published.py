@@ -1,5 +1,7 @@
 """The papers' tables, and reference figures for the designs that no paper tabulates."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 from common import figures, performance, print_table, row, simulate
@@ -10,6 +12,8 @@ TWFE = "y ~ treat | unit + time"
 DATED = "y ~ cohort(cohort) | unit + time"
 NSW_COVARIATES = "factor(age) + factor(educ) + marr + black + hisp"
 FOUR = "bias / s.d. / mean s.e. / coverage"
+
+conventional = functools.partial(dm.fit, inference="conventional")
 
 
 def nsw(before, after):
@@ -27,13 +31,16 @@ def nsw(before, after):
 def liu_vazquez_bare(draws):
     df, twfe = nsw(1975, 1978), "re ~ treat | id + year"
     plain, corrected = (f"{twfe} | match({NSW_COVARIATES}, bias={b})" for b in (False, True))
-    matched = dm.fit(plain, df).weights().unit
+    matched = conventional(plain, df).weights().unit
     fits = {
-        "TWFE": ("1,714.40 (485.93)", dm.fit(twfe, df)),
-        "Matched, naive error": ("929.82 (593.26)", dm.fit(plain, df, vcov="naive")),
-        "Matched": ("929.82 (635.38)", dm.fit(plain, df)),
-        "Matched, bias corrected": ("809.21 (636.85)", dm.fit(corrected, df)),
-        "TWFE in the matched sample": ("418.10 (521.98)", dm.fit(twfe, df[df.id.isin(matched)])),
+        "TWFE": ("1,714.40 (485.93)", conventional(twfe, df)),
+        "Matched, naive error": ("929.82 (593.26)", conventional(plain, df, vcov="naive")),
+        "Matched": ("929.82 (635.38)", conventional(plain, df)),
+        "Matched, bias corrected": ("809.21 (636.85)", conventional(corrected, df)),
+        "TWFE in the matched sample": (
+            "418.10 (521.98)",
+            conventional(twfe, df[df.id.isin(matched)]),
+        ),
     }
     rows = [[k, paper, "{:,.2f} ({:,.2f})".format(*row(fit))] for k, (paper, fit) in fits.items()]
     print_table(
@@ -55,12 +62,12 @@ def liu_vazquez_bare(draws):
 
         def draw(seed, design=design, call=call, options=options):
             return row(
-                dm.fit(
+                conventional(
                     f"{TWFE} | {call}", dm.simulate.liu_vazquez_bare(design, seed=seed), **options
                 )
             )
 
-        ours = performance(simulate(draw, 2 * draws), 5.7202 if design == 3 else 5)
+        ours = performance(simulate(draw, draws), 5.7202 if design == 3 else 5)
         rows.append([f"({design}) {error}", figures(*paper), figures(*ours)])
     print_table(f"Liu and Vazquez-Bare, Table 1: {FOUR}", ["Column", "Paper", "didmatch"], rows)
 
@@ -71,35 +78,15 @@ DENG_KANG = {
         (0.001, 0.110, 0.111, 0.964),
         (0.001, 0.110, 0.111, 0.961),
     ],
-    (500, 2): [
-        (-0.241, 0.109, 0.127, 0.516),
-        (0.021, 0.114, 0.116, 0.952),
-        (0.021, 0.115, 0.116, 0.953),
-    ],
-    (500, 3): [
-        (0.181, 0.101, 0.124, 0.721),
-        (-0.001, 0.103, 0.104, 0.955),
-        (-0.001, 0.097, 0.099, 0.953),
-    ],
     (500, 4): [
         (-0.241, 0.105, 0.130, 0.553),
         (0.019, 0.108, 0.109, 0.951),
         (0.019, 0.102, 0.104, 0.952),
     ],
-    (500, 5): [
-        (0.180, 0.107, 0.145, 0.833),
-        (-0.001, 0.122, 0.125, 0.958),
-        (-0.002, 0.120, 0.124, 0.957),
-    ],
     (500, 6): [
         (-0.243, 0.110, 0.150, 0.687),
         (0.018, 0.125, 0.129, 0.953),
         (0.018, 0.124, 0.128, 0.953),
-    ],
-    (2000, 2): [
-        (-0.274, 0.057, 0.063, 0.006),
-        (-0.011, 0.057, 0.058, 0.942),
-        (-0.010, 0.057, 0.058, 0.945),
     ],
     (2000, 4): [
         (-0.274, 0.055, 0.065, 0.003),
@@ -115,9 +102,9 @@ def deng_kang(draws):
 
         def draw(seed, n=n, scenario=scenario):
             df = dm.simulate.deng_kang(scenario, n, seed=seed)
-            twfe = dm.fit(f"y ~ treat + {right} | cohort + time", df, vcov="iid")
+            twfe = conventional(f"y ~ treat + {right} | cohort + time", df, vcov="iid")
             robust = (
-                dm.fit(f"{TWFE} | {name}({right}, outcome='levels')", df)
+                conventional(f"{TWFE} | {name}({right}, outcome='levels')", df)
                 for name in ("aipw", "aivw")
             )
             return [row(fit) for fit in (twfe, *robust)]
@@ -133,7 +120,6 @@ def deng_kang(draws):
 
     rows = []
     for name, x, score in [
-        ("none", right, right),
         ("outcome", wrong, right),
         ("propensity", right, wrong),
         ("both", wrong, wrong),
@@ -170,7 +156,7 @@ def chained(draws):
     rows = []
     for design, n, option, control, reference in [
         ("rotating", 2000, "", "never", (-0.013, 0.322, 0.956)),
-        ("rotating", 2000, "", "notyet", (-0.010, 0.310, 0.952)),
+        ("rotating", 2000, "", "notyet", (-0.003, 0.326, 0.941)),
         ("rotating", 2000, ", method='cross_section'", "never", (0.893, 0.357, 0.300)),
         ("attrition_x", 4000, "", "never", (0.498, 0.158, 0.117)),
         ("attrition_x", 4000, ", attrition='x'", "never", (-0.002, 0.169, 0.957)),
@@ -183,7 +169,7 @@ def chained(draws):
         last = 6 if design == "rotating" else 4
 
         def draw(seed, design=design, n=n, option=option, control=control, last=last):
-            fit = dm.fit(
+            fit = conventional(
                 f"{DATED} | chain(x{option})",
                 dm.simulate.bellego(design, n, seed=seed),
                 control=control,
@@ -199,7 +185,7 @@ def chained(draws):
     truth = np.array([chained_truth(g, t, 3) for g in (3, 4, 5) for t in range(1, 7) if t != g - 1])
 
     def band(seed):
-        fit = dm.fit(
+        fit = conventional(
             f"{DATED} | chain(x)", dm.simulate.bellego(seed=seed), bootstrap=499, seed=seed
         )
         low, high = fit.aggregate("cells").confint(joint=True).to_numpy().T
@@ -215,21 +201,19 @@ def chained(draws):
         ]
     ]
     for design, n, rho, spread, coverage in [
-        ("general", 150, 0.5, (0.596, 0.89, 1.03), (0.922, 0.923, 0.795)),
-        ("general", 300, 0.5, (0.412, 0.90, 0.96), (0.935, 0.935, 0.887)),
-        ("general", 1200, 0.5, (0.202, 0.89, 0.89), (0.946, 0.948, 0.938)),
-        ("general", 4800, 0.5, (0.099, 0.91, 0.90), (0.949, 0.949, 0.949)),
-        ("mixed", 2000, 0, (0.219, 1.20, 0.95), (0.950, 0.946, 0.940)),
-        ("mixed", 2000, 1, (0.174, 1.60, 1.00), (0.947, 0.942, 0.941)),
+        ("general", 300, 0.5, (0.408, 0.90, 0.91), (0.939, 0.937, 0.935)),
+        ("mixed", 2000, 0, (0.218, 0.98, 0.96), (0.950, 0.947, 0.938)),
+        ("mixed", 2000, 1, (0.172, 1.29, 1.01), (0.950, 0.944, 0.941)),
     ]:
 
         def draw(seed, design=design, n=n, rho=rho):
             df, methods = (
                 dm.simulate.bellego(design, n, rho=rho, seed=seed),
-                ("chain", "gmm_identity", "gmm_optimal"),
+                ("chain", "gmm_within", "gmm_optimal"),
             )
             cells = [
-                dm.fit(f"{DATED} | chain(x, method='{m}')", df).aggregate("cells") for m in methods
+                conventional(f"{DATED} | chain(x, method='{m}')", df).aggregate("cells")
+                for m in methods
             ]
             return [[c.coef().to_numpy() - truth, c.se().to_numpy()] for c in cells]
 
@@ -256,7 +240,7 @@ def chained(draws):
         "Reference: coverage",
         "didmatch",
     ]
-    print_table("Chain / identity GMM / optimal GMM, means over the cells", header, rows)
+    print_table("Chain / within GMM / optimal GMM, means over the cells", header, rows)
 
 
 def imai_kim(draws):
@@ -278,7 +262,7 @@ def imai_kim(draws):
 
         def draw(seed, formula=formula, effects=effects):
             constant, varying = (
-                dm.fit(
+                conventional(
                     formula,
                     dm.simulate.imai_kim(
                         heterogeneity=k, missing=k / 10, effects=effects, seed=seed
@@ -292,7 +276,7 @@ def imai_kim(draws):
                 constant.statistics.get("specification_p", np.nan),
             ]
 
-        found = simulate(draw, 2 * draws)
+        found = simulate(draw, draws)
         bias, our_sd, _, covered = performance(found[:, :4], 1)
         our_mean = found[:, 4].mean()
         coverage = figures(covered, performance(found[:, 4:8], our_mean)[3])

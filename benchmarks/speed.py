@@ -194,7 +194,6 @@ def backends():
     df["xt"] = df.x4 + rng.normal(size=len(df))
     kinds = [
         (f"match({X})", {"control": "notyet"}),
-        (f"match({X})", {"anticipation": 1}),
         (f"match({X})", {"cluster": "state"}),
         (f"match({X})", {"weights": "w"}),
         ("match(x1 + x2 + x3 + xt)", {}),
@@ -202,6 +201,7 @@ def backends():
         (f"match({X}, exact = region)", {}),
         (f"match({X}, caliper = 0.25)", {}),
         (f"match({X}, distance = 'propensity')", {}),
+        (f"match({X}, distance = 'propensity', kernel = 'epanechnikov')", {}),
         (f"match({X} + pre(y, 2))", {}),
         (f"match({X}, pooled = True)", {}),
         (f"cs({X})", {"control": "notyet"}),

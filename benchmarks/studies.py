@@ -12,10 +12,10 @@ import sys
 import time
 import warnings
 
+import bare
 import numpy as np
 import pandas as pd
 from common import choose, print_table
-from scipy.spatial import cKDTree
 from speed import JOBS, TWFE, analyse, best, workload
 
 import didmatch as dm
@@ -98,41 +98,22 @@ def growth():
     print_table("Growth of the long panel", ["Job", *shapes], rows)
 
 
-def _whitened_sides(df):
-    units = df[df.time == 1]
-    x = units.filter(regex=r"^x\d").to_numpy()
-    x = (x - x.mean(axis=0)) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T))).T
-    return x[units.cohort > 0], x[units.cohort == 0]
-
-
-def _blocked_search(df):
-    treated, controls = (side.astype(np.float32) for side in _whitened_sides(df))
-    norms, blocks = (controls**2).sum(axis=1) / 2, np.array_split(treated, len(treated) // 256)
-    return np.concatenate([(norms - block @ controls.T).argmin(axis=1) for block in blocks])
-
-
-def _bare_match(df):
-    """The mean matched difference of paths, from a long table, with no correction and no error."""
-    y, (treated, controls) = df.pivot(index="unit", columns="time", values="y"), _whitened_sides(df)
-    is_treated = (df.cohort[df.time == 1] > 0).to_numpy()
-    nearest = cKDTree(controls).query(treated, workers=-1)[1]
-    return (y.to_numpy()[is_treated] - y.to_numpy()[~is_treated][nearest]).mean(axis=0)
-
-
 def wide():
-    """Beside the least that numpy and scipy would do: one search, and no errors."""
+    """Beside bare numpy: the search alone, and then the same estimate and error."""
     many = dm.simulate.staggered(40_000, periods=10, cohorts=5, covariates=20, seed=0)
-    formula, rows = f"{TWFE} | match({' + '.join(f'x{k + 1}' for k in range(20))})", []
-    for name, job, df, bare in [
-        ("40,000 units, 20 covariates", formula, many, _blocked_search),
-        ("100,000 units, 4 covariates", JOBS["`match`"], workload(), _bare_match),
-    ]:
-        ours, theirs = (
-            best(lambda j=job, d=df: analyse(j, d))[1],
-            best(lambda b=bare, d=df: b(d))[1],
-        )
-        rows.append([name, f"{theirs:.2f}", f"{ours:.2f}", f"{ours / theirs:.1f}"])
-    print_table("Matching", ["Shape", "Bare (s)", "`match` (s)", "Ratio"], rows)
+    formula, usual = f"{TWFE} | match({' + '.join(f'x{k + 1}' for k in range(20))})", workload()
+    result, ours = best(lambda: analyse(formula, many))
+    found, theirs = best(lambda: bare.search(many, 20))
+    units, pairs = many[many.time == 1], result.matches().sort_values("treated")
+    assert (units.unit[units.cohort == 0].to_numpy()[found] == pairs.control).mean() > 0.999
+    rows = [["40,000 units, 20 covariates", "The search, in float32", theirs, ours]]
+    result, ours = best(lambda: analyse(JOBS["`match`"], usual))
+    (effect, se), theirs = best(lambda: bare.match(usual, 4))
+    np.testing.assert_allclose(result.coef().iloc[0], effect, rtol=1e-9)
+    np.testing.assert_allclose(result.se().iloc[0], se, rtol=0.05)  # its cohort sizes are known
+    rows.append(["100,000 units, 4 covariates", "The overall effect and its error", theirs, ours])
+    lines = [[*names, f"{a:.2f}", f"{b:.2f}", f"{b / a:.1f}"] for *names, a, b in rows]
+    print_table("Matching", ["Shape", "Bare numpy does", "Bare (s)", "`match` (s)", "Ratio"], lines)
 
 
 def _fit_crowded():

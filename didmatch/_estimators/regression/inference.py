@@ -147,14 +147,6 @@ def _obstacle(model: Model, treatment: Treatment | None) -> str:
     return TOO_LARGE if len(treatment.frame.unit) * len(treatment.frame.clock) > MAX_SLOTS else ""
 
 
-class _Adjusted(staggered.Errors):
-    """A regression has decided by its own rule."""
-
-    @property
-    def wants_adjustment(self) -> bool:
-        return True
-
-
 def _adjusted(
     fit: Coefficients, errors: Errors, treatment: Treatment | None, plain: Inference
 ) -> Inference | str:
@@ -168,7 +160,7 @@ def _adjusted(
     found = fit.linearise(units)
     if isinstance(found, str):
         return found
-    adjusted = _Adjusted(model.request, units.pieces, model.vcov.keys[0].name)
+    adjusted = staggered.Errors(model.request, units.pieces, model.vcov.keys[0].name, adjusts=True)
     spread = adjusted.spread(found.parts, found.width, found.linear)
     if found.jacobian is not None:
         spread = spread.transform(found.jacobian)
