@@ -23,13 +23,13 @@ else:
 warnings.simplefilter("ignore", dm.DidmatchWarning)  # the summary repeats them as notes
 twfe = dm.fit(model, df)
 matched = dm.fit(f"{model} | match({covariates})", df)
-print(matched)
+print(matched.aggregate("event", window=(-6, 4)))
 
 output = Path("output")
 output.mkdir(exist_ok=True)
 table = dm.etable([twfe, matched], labels=labels, caption="Effects of the treatment")
 table.to_latex(output / "effects.tex")
-matched.aggregate("event", window=(-6, 3)).plot().figure.savefig(
+matched.aggregate("event", window=(-6, 4)).plot().figure.savefig(
     output / "event_study.png", dpi=150
 )
 print(f"\n{table}\n\nWrote {output / 'effects.tex'} and {output / 'event_study.png'}")
