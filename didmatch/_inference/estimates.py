@@ -26,6 +26,8 @@ another is given here, or None to show none.
 """
 
 _NORMAL_IQR = 2 * statistics.NormalDist().inv_cdf(0.75)
+_SATURABLE = 30  # clusters; a model can fit so few exactly, which leaves no noise to measure
+_ROUNDING = 1e-7  # of an estimate
 _PER_ROW = ("placebo", "treated", "controls", "partial", "lone", "binned", "dfs")
 
 
@@ -89,9 +91,12 @@ class Estimates:
         if variances.draws is not None:
             low, high = np.quantile(variances.draws, [0.25, 0.75], axis=0)
             return (high - low) / _NORMAL_IQR
-        if variances.plain is not None:
-            return root(np.maximum(variances.own, variances.plain))
-        return root(variances.own)
+        se = root(
+            variances.own if variances.plain is None else np.maximum(variances.own, variances.plain)
+        )
+        if self.kind != "terms" and self.df < _SATURABLE:
+            return np.where(se < _ROUNDING * np.abs(self.values), np.nan, se)
+        return se
 
     @property
     def rescaling(self) -> Floats:

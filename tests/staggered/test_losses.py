@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 
 import didmatch as dm
-from tests.helpers import AIPW, CS, MATCH, TWFE, assert_every_row_counted, assert_same, fit
+from tests.helpers import (
+    AIPW,
+    CS,
+    MATCH,
+    TWFE,
+    assert_every_row_counted,
+    assert_same,
+    fit,
+    long_table,
+)
 
 
 def test_a_lost_cohort_leads_the_summary_and_leaves_every_count(df):
@@ -45,3 +54,10 @@ def test_nothing_left_still_prints(df):
     assert result.statistics["treated_units"] == 0
     assert np.isnan(result.aggregate("event").coef()).all()
     assert "none is left" in result.summary()
+
+
+def test_a_model_that_fits_a_tiny_sample_exactly_gives_no_error():
+    y, x = np.array([[0, 3.0], [1, 1.5], [2, 4.25]]), np.array([0.3, 0, 1])
+    result = fit(f"{TWFE} | aipw(x, method='reg')", long_table(y, [2, 0, 0], x=x))
+    assert result.coef().iloc[0] == pytest.approx(3 - (0.5 + 0.3 * 1.75))
+    assert np.isnan(result.se().iloc[0])

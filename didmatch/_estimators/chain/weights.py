@@ -25,6 +25,8 @@ _MOST_PROFILES = 5_000  # links with weights of their own
 def linear(plan: Plan, x: Terms, fits: Sequence[Fit], width: int) -> Linear | str:
     """Each link as a weighted sum of outcomes; or why the small-sample method cannot use that."""
     panel, profiles = plan.panel, list[Profile]()
+    if not any(fit.scales[TREATED].any() for fit in fits):
+        return "no link exists"
     if fits[0].comparison.start[0] == fits[0].comparison.end[0]:
         return "it borrows the variance of changes, and cross-sections compare levels"
     if panel.nobs < panel.y.size and width > _MOST_PROFILES:

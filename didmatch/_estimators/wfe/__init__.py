@@ -106,8 +106,8 @@ def _run(request: Request, design: Wfe) -> Fitted:
             _table, data.units, data.periods, data.present, data.treated, fit.weights
         )
     }
-    if method == "did":
-        tables["paths"] = two_way.switching_paths(data)
+    if method == "did" and len((paths := two_way.switching_paths(data)).cohorts):
+        tables["paths"] = paths
     return Fitted(
         "Weighted fixed effects, Imai and Kim (2021)",
         f"WFE ({method.replace('_', ' ')}, {target.upper()})",
