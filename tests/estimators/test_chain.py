@@ -126,3 +126,25 @@ def test_the_mean_placebo_is_the_mean_of_the_placebo_rows(holes):
 def test_levels_have_no_small_sample_errors(df):
     with pytest.raises(dm.DidmatchError, match="compare levels"):
         dm.fit(f"{DATED} | chain(method='cross_section')", df, inference="adjusted")
+
+
+@pytest.mark.parametrize(
+    ("model", "remark"), [("dropout", "enter late or come back"), ("x", "observed at some time")]
+)
+def test_data_that_do_not_suit_the_attrition_model_are_pointed_out(model, remark):
+    result = fit(f"{DATED} | chain(x, attrition='{model}')", dm.simulate.bellego(seed=0))
+    assert remark in " ".join(result.notes)
+
+
+def test_dropout_on_the_last_outcome_is_undone_in_every_link():
+    """Outcomes are fair coins, so those who stay after a 1 fall by half on average."""
+    rng, cohort = np.random.default_rng(0), np.repeat([2, 0], 10_000)
+    y = rng.integers(0, 2, (20_000, 4)) * 1.0
+    stays = rng.random(y.shape) < np.where((y == 1) | (cohort == 0)[:, None], 0.95, 0.5)
+    y[:, 1:][~np.logical_and.accumulate(stays, axis=1)[:, :-1]] = np.nan
+    plain, corrected = (
+        fit(f"{DATED} | chain({design})", long_table(y, cohort)).aggregate("event")
+        for design in ("", "attrition='dropout'")
+    )
+    assert (plain.coef() < -0.1).all()
+    assert (corrected.coef().abs() < 3 * corrected.se()).all()

@@ -134,6 +134,11 @@ def test_tables_describe_the_rows(people):
     assert result.weights().groupby("role").weight.sum().diff().iloc[1] == pytest.approx(
         0, abs=1e-9
     )
+    assert "each row's own" in result.summary()
+    rows = people[people.time.isin([2, 3]) & (people.cohort != 4)]
+    weights = result.weights().query("cohort == 3 and role == 'control'").weight.to_numpy()
+    later = weights[: ((rows.time == 3) & (rows.cohort == 0)).sum()]
+    assert later.sum() == pytest.approx(((rows.time == 3) & (rows.cohort == 3)).sum())
     assert result.scores().score.between(0, 1).all()
 
 
@@ -157,3 +162,14 @@ def test_a_panel_design_points_here(people):
 def test_refusals(people, formula, options, message):
     with pytest.raises(dm.DidmatchError, match=message):
         dm.fit(formula, people, **options)
+
+
+def test_a_lone_cohorts_error_counts_the_shifting_shares_of_states(people):
+    """Without noise, the only error is that states of different levels change in size."""
+    df = people[(people.cohort == 0) | people.state.isin([1, 5])]
+    df = df[(df.state != 1) | (df.time < 3) | (df.index % 5 == 0)]
+    levels = np.random.default_rng(3).normal(size=24)
+    levels[5] = levels[1]
+    event = fit(f"{GROUPED} | cs(panel=FALSE)", df.assign(y=levels[df.state])).aggregate("event")
+    shares = pd.crosstab(df.state, df.time).loc[[1, 5]].pipe(lambda n: n / n.sum())
+    assert event.se()[0] > 0.5 * np.linalg.norm(shares[3] - shares[2])

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 
 import didmatch as dm
-from tests.helpers import TWFE, conventional, fit, long_table
+from tests.helpers import TWFE, assert_same, conventional, fit, long_table
 
 
 def two_periods(change, treated, **columns):
@@ -54,3 +54,15 @@ def test_the_improved_estimator_needs_the_cohort_within_reach_of_the_controls():
     result = conventional(f"{TWFE} | cs(x, method='improved')", two_periods(x, treated, x=x))
     assert result.coef().isna().all()
     assert "no weighting of the controls" in " ".join(result.notes)
+
+
+def test_covariates_after_adoption_play_no_part_in_small_sample_errors(df):
+    df, formula = df[df.cohort.isin([0, 4])], f"{TWFE} | cs(z)"
+    moved = df.assign(z=df.z.where(df.time < 4, df.y))
+    assert_same(*(dm.fit(formula, data, inference="adjusted") for data in (df, moved)))
+
+
+def test_a_redundant_covariate_needs_no_control_of_its_own():
+    rng, x = np.random.default_rng(0), np.array([0.2, 0.4, 0, 1, 2])
+    df = long_table(rng.normal(size=(5, 2)), [2, 2, 0, 0, 0], x=x, twice=2 * x)
+    assert_same(*(fit(f"{TWFE} | cs({x}, method='reg')", df) for x in ("x", "x + twice")))

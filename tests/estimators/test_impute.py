@@ -105,3 +105,11 @@ def test_anticipation_takes_periods_out_of_the_fit_and_not_into_the_headline(df)
 def test_refusals(df, design, options, message):
     with pytest.raises(dm.DidmatchError, match=message):
         fit(f"{TWFE} | {design}", df, **options)
+
+
+def test_tiny_covariates_count_and_anticipation_is_stated(df):
+    usual, tiny = (
+        dm.fit(f"{TWFE} | impute(z)", df.assign(z=df.z * k), anticipation=1) for k in (1, 1e-12)
+    )
+    assert tiny.coef().iloc[0] == pytest.approx(usual.coef().iloc[0])
+    assert "less 1 period of anticipation" in usual.summary()

@@ -162,7 +162,10 @@ def test_weights_are_repeated_units_and_influence_is_their_derivative(method):
     repeated = df.loc[df.index.repeat(df.w)]
     repeated = repeated.assign(unit=repeated.unit * 10 + repeated.groupby(level=0).cumcount())
     result = conventional(formula, df, weights="w", cluster="c")
-    assert_same(result, conventional(formula, repeated, cluster="c"))
+    copies = conventional(formula, repeated, cluster="c")
+    assert_same(result, copies)
+    for name in ("unweighted_estimate", "specification_p"):
+        assert result.statistics[name] == pytest.approx(copies.statistics[name])
 
     def estimate(cluster, step):
         moved = df.assign(w=df.w * (1 + step * (df.c == cluster)))
@@ -189,4 +192,6 @@ def test_the_paths_change_by_the_estimate():
     result = dm.fit(f"{TWFE} | wfe()", df)
     gap = result.paths().difference
     assert gap[0] - gap[-1] == pytest.approx(result.coef().iloc[0])
-    assert df.y.min() < result.paths().treated.min() < df.y.mean() < result.paths().treated.max()
+    y, treat = (df.pivot(index="unit", columns="time", values=v) for v in ("y", "treat"))
+    switchers = y[treat[3] - treat[2] == 1]
+    np.testing.assert_allclose(result.paths("cohort").treated[3], switchers.mean())

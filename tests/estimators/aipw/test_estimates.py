@@ -154,3 +154,10 @@ def test_a_long_panel_in_batches_and_after_pickling_equals_one_worked_at_once(mo
     ):
         monkeypatch.setattr(f"didmatch.{limit}", 1000)
     np.testing.assert_allclose(in_batches, cells(conventional(formula, data)), atol=1e-10)
+
+
+def test_a_cell_counts_the_controls_of_its_first_step(df):
+    sizes = df[df.time == 1].cohort.value_counts()
+    cells = dm.fit("y ~ treat | unit + time | aipw(x1)", df).aggregate("cells")._rows
+    controls = dict(zip(cells.index, cells.controls, strict=True))
+    assert (controls[3, 6], controls[5, 5]) == (sizes[[0, 4, 5]].sum(), sizes[0])

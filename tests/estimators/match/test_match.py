@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import didmatch as dm
+from didmatch._estimators.match import search
 from tests.helpers import (
     MATCH,
     TWFE,
@@ -211,3 +212,10 @@ def test_a_handful_of_controls_for_many_treated_is_warned_of(df):
     said = " ".join(str(warning.message) for warning in caught)
     assert "A handful of controls" in said
     assert "leaves balance poor: far" in said
+
+
+def test_large_strata_are_assigned_one_by_one_to_the_same_end(df, monkeypatch):
+    formula = f"{TWFE} | match(x1 + x2, exact=region, replace=False)"
+    together = fit(formula, df)
+    monkeypatch.setattr(search, "_ASSIGNED_ALONE_FROM", 250)
+    assert_same(fit(formula, df), together)

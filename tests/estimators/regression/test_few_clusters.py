@@ -122,3 +122,12 @@ def test_the_pretrend_test_is_walds_only_where_cohorts_are_large():
         assert "largest" in str(dm.fit(formula, small).pretrend())
         assert str(conventional(formula, small).pretrend()).startswith("F(")
         assert str(dm.fit(formula, large).pretrend()).startswith("F(")
+
+
+@pytest.mark.parametrize("thinned", [False, True])
+def test_a_unit_that_is_always_treated_is_not_one_of_the_treated_clusters(df, thinned):
+    """Units and levels are tabulated in another way when units have few rows."""
+    df = df.assign(treat=((df.unit > 100) | ((df.unit == 1) & (df.time > 3))) * 1)
+    df = df if not thinned else df[(df.time + df.unit) % 3 == 0]
+    with pytest.warns(dm.DidmatchWarning, match="Only 1 treated cluster"):
+        dm.fit(TWFE, df)

@@ -260,3 +260,10 @@ def test_refusals(counts, formula, options, message):
 def test_an_offset_needs_the_poisson_family(counts):
     with pytest.raises(dm.DidmatchError, match="offset="):
         dm.fit(MODEL, counts, offset="o")
+
+
+def test_overdispersion_reads_weights_as_frequencies(df):
+    df = df.assign(n=np.random.default_rng(0).poisson(20, len(df)), w=6)
+    result = fit("n ~ z", df, family="poisson", vcov="iid", weights="w")
+    dispersion = re.search(r"here it is ([\d.]+)", " ".join(result.notes))
+    assert float(dispersion[1]) == pytest.approx(6, rel=0.15)

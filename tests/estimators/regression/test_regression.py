@@ -283,3 +283,9 @@ def test_the_summary_points_away_from_plain_two_way_fixed_effects(df):
 def test_refusals(df, formula, options, message):
     with pytest.raises(dm.DidmatchError, match=message):
         fit(formula, df, **options)
+
+
+@pytest.mark.parametrize(("vcov", "cluster"), [("cluster", "unit"), ("twoway", "unit + time")])
+def test_named_clusterings_take_the_first_fixed_effects(df, vcov, cluster):
+    formula = "y ~ z | unit + time"
+    assert_same(fit(formula, df, vcov=vcov), fit(formula, df, cluster=cluster))
