@@ -52,6 +52,7 @@ class Weighting:
         cls, panel: Panel, weighed: Sequence[Weighed], covariates: Callable[[int], Covariates]
     ) -> Weighting:
         """`covariates(cohort)` is what its balance table shows: see `shown_covariates`."""
+        weighed = [own for own in weighed if own.controls.weights.sum() > 0]  # but for separation
         weighed = [replace(own, controls=_scaled(own.controls, own.treated)) for own in weighed]
         at = np.array([own.cohort for own in weighed], dtype=np.intp)
         mass = np.array([own.treated.weights.sum() for own in weighed])

@@ -23,7 +23,7 @@ def test_the_comparisons_average_to_the_regression(seed, always, never, weights)
     df = df if never else df[df.cohort > 0]
     table = dm.decompose(TWFE, df, weights=weights).tidy()
     assert table.weight @ table.estimate == pytest.approx(
-        dm.fit(TWFE, df, weights=weights).coef().iloc[0]
+        fit(TWFE, df, weights=weights).coef().iloc[0]
     )
     assert ("treated vs always" in set(table.kind)) == (df.groupby("unit").treat.min() == 1).any()
 

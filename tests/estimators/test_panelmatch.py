@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import didmatch as dm
-from tests.helpers import TWFE, assert_every_row_counted, assert_same, conventional, fit, reasons
+from tests.helpers import TWFE, assert_every_row_counted, assert_same, conventional, fit
 
 PLAIN = f"{TWFE} | panelmatch(lags=2, leads=1)"
 REFINED = f"{TWFE} | panelmatch(x + kind, lags=2, leads=1, m=3)"
@@ -89,7 +89,8 @@ def test_lost_switches_are_listed_and_lead_the_summary(onoff):
     with pytest.warns(dm.DidmatchWarning, match="Left unmatched"):
         result = dm.fit(PLAIN.replace("lags", "exact=cell, lags"), df)
     switches = (wide(df, "treat").diff(axis=1) == 1).to_numpy().sum()
-    assert result.statistics["switches"] + sum(reasons(result).values()) == switches
+    dropped = result.dropped.query("what == 'switch'")["count"].sum()
+    assert result.statistics["switches"] + dropped == switches
     assert result.summary().splitlines()[1].startswith("Incomplete")
     assert_every_row_counted(result, df)
 

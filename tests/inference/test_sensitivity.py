@@ -113,7 +113,7 @@ def test_the_interval_touches_zero_at_the_breakdown_value(kind):
 @pytest.mark.parametrize(
     "labels",
     [
-        pd.date_range("2003-11-30", periods=7, freq="ME"),
+        pd.date_range("2003-11-30", periods=7, freq=pd.offsets.MonthEnd()),
         pd.period_range("2003Q3", periods=7, freq="Q"),
         pd.Index(range(1990, 2004, 2)),
         pd.Index(np.round(2004 + np.arange(7) / 12, 3)),

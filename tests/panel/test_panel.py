@@ -152,9 +152,10 @@ def test_missing_and_infinite_values_are_counted_by_reason(df, formula):
     )
     assert any(reason.startswith("missing unit") for reason in reasons(result))
     assert_every_row_counted(result, data)
-    assert_same(
-        result, fit(formula, data.replace([np.inf, -np.inf], np.nan).dropna(), cluster="state")
-    )
+    clean = data.replace([np.inf, -np.inf], np.nan)
+    # A row that lacks one value still gives panelmatch() the others.
+    clean = clean.dropna(subset=["unit", "state"] if "panelmatch" in formula else None)
+    assert_same(result, fit(formula, clean, cluster="state"))
     pd.testing.assert_frame_equal(data, before)
 
 
