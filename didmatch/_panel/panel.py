@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -75,10 +74,6 @@ class Panel:
         """The positions of all members of these groups."""
         return np.concatenate([np.arange(*self.bounds[g : g + 2]) for g in groups])
 
-    def gather(self, values: Floats, groups: Iterable[int]) -> Floats:
-        """The entries of these groups, from an array whose last axis is the units."""
-        return np.concatenate([values[..., self.members(g)] for g in groups], axis=-1)
-
     def varies(self, terms: Terms) -> bool:
         """Whether any of these covariates changes over time."""
         return any(v.values.ndim == 2 for f in terms.factors for v in self.variables[f.key])
@@ -111,7 +106,3 @@ class Panel:
     def nobs_of(self, units: Ints | Mask) -> int:
         """How many rows of the data these units have."""
         return int((np.isfinite(self.y[units]) if self.sizes is None else self.sizes[units]).sum())
-
-    def cell(self, cohort: int, period: int) -> tuple[Any, Any]:
-        """A cell under the user's labels."""
-        return self.cohorts[[cohort]].tolist()[0], self.periods[[period]].tolist()[0]
