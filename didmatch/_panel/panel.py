@@ -11,6 +11,7 @@ import pandas as pd
 
 from didmatch._formula.terms import Terms
 from didmatch._input.columns import Codes, Variable
+from didmatch._numerics.groups import ranges
 from didmatch._terms.matrix import dense, expand
 from didmatch._types import Floats, Ints, Mask
 
@@ -72,7 +73,8 @@ class Panel:
 
     def rows(self, groups: Iterable[int]) -> Ints:
         """The positions of all members of these groups."""
-        return np.concatenate([np.arange(*self.bounds[g : g + 2]) for g in groups])
+        at = np.fromiter(groups, np.intp)
+        return ranges(self.bounds[at], self.bounds[at + 1] - self.bounds[at])
 
     def varies(self, terms: Terms) -> bool:
         """Whether any of these covariates changes over time."""

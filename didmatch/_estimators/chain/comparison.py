@@ -48,10 +48,11 @@ class Comparison:
 
     def observed(self, side: int, rows: Rows) -> tuple[Floats, Floats]:
         """Links x units: their changes, and their weights before any odds. Both are 0 in holes."""
-        y, weights = np.ascontiguousarray(self.panel.y[rows].T), self.panel.weights[None, rows]
-        changes = y[self.end]
+        first, weights = self.start.min(), self.panel.weights[None, rows]
+        y = np.ascontiguousarray(self.panel.y[rows, first : self.end.max() + 1].T)
+        changes = y[self.end - first]
         if self.start[0] < self.end[0]:
-            changes -= y[self.start]
+            changes -= y[self.start - first]
         if self.panel.nobs < self.panel.y.size:
             holes = np.isnan(changes)
             changes[holes], weights = 0, weights * ~holes
