@@ -3,9 +3,12 @@
 import argparse
 import importlib
 import pkgutil
+import warnings
 
 import hard
 import published
+
+import didmatch as dm
 
 PAPERS = [
     published.liu_vazquez_bare,
@@ -26,5 +29,6 @@ if __name__ == "__main__":
     given = parser.parse_args()
     if unknown := set(given.sections) - set(sections):
         parser.error(f"no section {', '.join(unknown)}")
+    warnings.simplefilter("ignore", dm.DidmatchWarning)
     for name in given.sections or sections:
         sections[name](given.draws)

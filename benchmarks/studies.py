@@ -149,7 +149,10 @@ def workers():
 
     df, formula = worker_panel(), "y ~ x | worker + firm + year"
     ours, our_time = best(lambda: dm.fit(formula, df))
-    theirs, their_time = best(lambda: pf.feols(formula, df, vcov={"CRV1": "worker"}))
+    solver = pf.LsmrDemeaner(fixef_maxiter=20_000)  # its default does not converge here
+    theirs, their_time = best(
+        lambda: pf.feols(formula, df, vcov={"CRV1": "worker"}, demeaner=solver)
+    )
     np.testing.assert_allclose([ours.coef(), ours.se()], [theirs.coef(), theirs.se()], rtol=1e-4)
     row = [f"{their_time:.1f}", f"{our_time:.2f}", f"{their_time / our_time:.0f}x"]
     print_table("A million worker-years", ["pyfixest (s)", "didmatch (s)", "Faster"], [row])
