@@ -32,6 +32,7 @@ FEW_LENDERS = 5  # degrees of freedom among the treated, below which they borrow
 
 _BLOCK_ENTRIES = 1 << 24
 _COMPRESSED_UP_TO = 2_000
+_SPARSE, _PAIRED_UP_TO = 0.02, 500  # the share of weights that are not zero; profiles
 
 
 @dataclass(frozen=True)
@@ -120,8 +121,14 @@ class SmallSample:
             by_profile = by_profile.tocsr()
         used = np.flatnonzero(abs(by_profile).sum(axis=1))
         by_profile = by_profile[used]
+        is_sparse = scipy.sparse.issparse(by_profile) and by_profile.nnz < _SPARSE * np.prod(
+            by_profile.shape
+        )
         for side in self.sides:
             rows = _compressed(side.borrowers[:, used])
+            if is_sparse and squares.terms is None and len(used) <= _PAIRED_UP_TO:
+                self._lend_sparsely(squares, side, _dense(rows.T @ rows), by_profile.tocoo())
+                continue
             for some in blocks(rows.shape[0], 1 + _BLOCK_ENTRIES // (length * width)):
                 block = _dense(rows[some] @ by_profile).reshape(-1, length, width)
                 self._lend(squares, side, np.ascontiguousarray(block.transpose(2, 0, 1)))
@@ -151,6 +158,33 @@ class SmallSample:
         if squares.total is not None:  # the pool as a whole has a far smaller root
             values = (flat @ _root(stacked).T).reshape(width, -1)
             squares.total += values @ values.T
+
+    def _lend_sparsely(self, squares: Squares, side: _Side, pairs: Floats, weights: Any) -> None:
+        """The same where a profile gives each estimate a few periods, as in a long event study.
+
+        `pairs` is profiles x profiles of sums over the borrowers, and `weights` is profiles x
+        (periods x estimates).
+        """
+        (size, _), length, width = weights.shape, self.roots[0].shape[1], squares.diagonals.shape[1]
+        pools = np.array([(r.T @ r).ravel() for r in self.roots]) * side.shares[:, None]
+        pool, (period, estimate) = pools.sum(axis=0).reshape(length, -1), divmod(weights.col, width)
+        places = estimate, weights.row * length + period
+        whole = scipy.sparse.csr_array((weights.data, places), (width, size * length))
+        for rows in blocks(width, 1 + (1 << 22) // (length * max(size, length))):
+            own, n = whole[rows].tocoo(), rows.stop - rows.start
+            profile, period = divmod(own.col, length)
+            at, shape = profile * n + own.row, (size * n, length)
+            contrasts = scipy.sparse.csr_array((own.data, (at, period)), shape)
+            mixed = (pairs @ contrasts.toarray().reshape(size, -1)).reshape(shape)
+            picks = scipy.sparse.csr_array(
+                (own.data, (own.row * length + period, at)), (n * length, size * n)
+            )
+            np.add.at(
+                squares.diagonals[:, rows], self.term, pools @ (picks @ mixed).reshape(n, -1).T
+            )
+            if squares.total is not None:
+                lent = (pairs @ (contrasts @ pool).reshape(size, -1)).reshape(size, n, length)
+                squares.total[:, rows] += whole @ lent.transpose(0, 2, 1).reshape(-1, n)
 
 
 def _roots(pieces: Pieces, paths: Floats, seen: Mask, variance: Floats) -> list[Floats]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import didmatch as dm
-from didmatch._inference import clustered, estimates, spread
+from didmatch._inference import clustered, estimates, small_sample, spread
 from tests.helpers import CS, STAGGERED, TWFE, fit
 
 
@@ -43,7 +43,9 @@ def defer(monkeypatch):
         (CS, {"bootstrap": 200, "cluster": "state"}),
     ],
 )
-def test_it_gives_the_same_numbers_and_pickles(df, defer, formula, options):
+@pytest.mark.parametrize("sparse", [0, 1])
+def test_it_gives_the_same_numbers_and_pickles(df, defer, monkeypatch, formula, options, sparse):
+    monkeypatch.setattr(small_sample, "_SPARSE", sparse)
     formed = fit(formula, df, **options)
     defer()
     deferred = pickle.loads(pickle.dumps(fit(formula, df, **options)))
