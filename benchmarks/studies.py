@@ -181,7 +181,8 @@ def _fit_peer(name):
         {"outcome": "y", "unit": "unit", "time": "time", "first_treat": "cohort"},
     )
     if name == "`cs`":
-        model = diff_diff.CallawaySantAnna(estimation_method="dr", base_period="universal")
+        settings = {"base_period": "universal", "pscore_trim": 1e-9}  # small cohorts, low scores
+        model = diff_diff.CallawaySantAnna(estimation_method="dr", **settings)
         columns["covariates"] = ["x1", "x2"]
     else:
         model = diff_diff.ImputationDiD()

@@ -126,7 +126,7 @@ class SmallSample:
         )
         for side in self.sides:
             rows = _compressed(side.borrowers[:, used])
-            if is_sparse and squares.terms is None and len(used) <= _PAIRED_UP_TO:
+            if is_sparse and squares.total is not None and len(used) <= _PAIRED_UP_TO:
                 self._lend_sparsely(squares, side, _dense(rows.T @ rows), by_profile.tocoo())
                 continue
             for some in blocks(rows.shape[0], 1 + _BLOCK_ENTRIES // (length * width)):
@@ -165,6 +165,7 @@ class SmallSample:
         `pairs` is profiles x profiles of sums over the borrowers, and `weights` is profiles x
         (periods x estimates).
         """
+        assert squares.total is not None
         (size, _), length, width = weights.shape, self.roots[0].shape[1], squares.diagonals.shape[1]
         pools = np.array([(r.T @ r).ravel() for r in self.roots]) * side.shares[:, None]
         pool, (period, estimate) = pools.sum(axis=0).reshape(length, -1), divmod(weights.col, width)
@@ -182,9 +183,8 @@ class SmallSample:
             np.add.at(
                 squares.diagonals[:, rows], self.term, pools @ (picks @ mixed).reshape(n, -1).T
             )
-            if squares.total is not None:
-                lent = (pairs @ (contrasts @ pool).reshape(size, -1)).reshape(size, n, length)
-                squares.total[:, rows] += whole @ lent.transpose(0, 2, 1).reshape(-1, n)
+            lent = (pairs @ (contrasts @ pool).reshape(size, -1)).reshape(size, n, length)
+            squares.total[:, rows] += whole @ lent.transpose(0, 2, 1).reshape(-1, n)
 
 
 def _roots(pieces: Pieces, paths: Floats, seen: Mask, variance: Floats) -> list[Floats]:
