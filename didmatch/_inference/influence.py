@@ -40,6 +40,11 @@ class Part:
     """Estimates x factors, if `values` gives the influence on a few factors instead."""
 
     @classmethod
+    def of_total(cls, column: int, groups: Collection[int], weights: Floats) -> Part:
+        """For an estimate that is the sum of these groups' weights, given those of all units."""
+        return cls(np.array([column]), groups, partial(_own_weights, weights))
+
+    @classmethod
     def of_units(cls, columns: Ints, groups: Collection[int], units: Ints, values: Floats) -> Part:
         """From units x estimates for some units, in order. The rest have no influence."""
         return cls(columns, groups, partial(_of_units, units, values), spans=True)
@@ -50,6 +55,10 @@ class Part:
         sizes = np.diff(bounds)[list(groups)]
         shift = dict(zip(groups, np.cumsum(sizes) - sizes - bounds[list(groups)], strict=True))
         return cls(columns, shift, partial(_of_groups, shift, values))
+
+
+def _own_weights(weights: Floats, _: int, rows: slice) -> Floats:
+    return weights[None, rows]
 
 
 def _of_units(units: Ints, values: Floats, _: int, rows: slice) -> Floats:

@@ -93,9 +93,19 @@ class Grid:
 
     def shift(self, values: Array, lag: int, fill: Any) -> Array:
         """Each row's value `lag` steps earlier in its own unit; `fill` where there is none."""
-        steps = self.clock.steps
-        source = np.minimum(np.searchsorted(steps, steps - lag), len(steps) - 1)
-        shifted = self.pivot([values], fill)[:, source]
-        shifted[:, steps[source] != steps - lag] = fill
+        shifted = self.shifted(self.pivot([values], fill), -lag, fill)
         flat = shifted.ravel()
         return flat if self.slots is None else np.append(flat, fill)[self.slots]
+
+    def reach(self, by: int) -> Ints:
+        """For each period, the one so many steps later; -1 if the data lack it."""
+        steps = self.clock.steps
+        at = np.minimum(np.searchsorted(steps, steps + by), len(steps) - 1)
+        return np.where(steps[at] == steps + by, at, -1)
+
+    def shifted(self, values: Array, by: int, fill: Any) -> Array:
+        """Units x periods: the values so many steps later; `fill` where there are none."""
+        at = self.reach(by)
+        shifted = values[:, at]
+        shifted[:, at < 0] = fill
+        return shifted

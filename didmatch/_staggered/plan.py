@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -140,8 +140,8 @@ class Plan:
         return self.errors.plain(*self._with_sizes(parts, width))
 
     def _with_sizes(self, parts: Sequence[Part], width: int) -> tuple[list[Part], int]:
-        weights = partial(_weights, self.errors.pieces.unit_weights)
-        sizes = [Part(np.array([width + g]), [g], weights) for g in range(len(self.panel.cohorts))]
+        weights = self.errors.pieces.unit_weights
+        sizes = [Part.of_total(width + g, [g], weights) for g in range(len(self.panel.cohorts))]
         return [*parts, *sizes], width + len(sizes)
 
     def linear(self, profiles: Sequence[Profile], width: int, x: Floats) -> Linear:
@@ -267,7 +267,3 @@ class Plan:
                 self.used[units] = False
                 rows = self.panel.nobs_of(units)
                 self.request.ledger.drop("unit", self.panel.units[units].tolist(), reason, rows)
-
-
-def _weights(weights: Floats, _: int, rows: slice) -> Floats:
-    return weights[None, rows]

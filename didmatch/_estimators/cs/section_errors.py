@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
@@ -58,11 +57,7 @@ def size_parts(layout: Layout, people: People) -> Iterator[Part]:
     """A cohort's size is the weight of its rows in all periods."""
     for cohort in range(len(layout.panel.cohorts)):
         slots = range(cohort * people.periods, (cohort + 1) * people.periods)
-        yield Part(np.array([len(layout) + cohort]), slots, partial(_weights, people.weights))
-
-
-def _weights(weights: Floats, _: int, rows: slice) -> Floats:
-    return weights[None, rows]
+        yield Part.of_total(len(layout) + cohort, slots, people.weights)
 
 
 def linear(plan: Plan, people: People, piece: Ints, x: Floats, fits: Sequence[Fit]) -> Linear | str:

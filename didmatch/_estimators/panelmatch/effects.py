@@ -113,7 +113,7 @@ class Effects:
             self.weights[event, turn] / self.mass[cohort, event],
             cohort * len(self.events) + event,
         )
-        reach = np.array([turns.reach(e) for e in (*self.events, -1)])
+        reach = np.array([turns.sample.grid.reach(e) for e in (*self.events, -1)])
         slots = (
             turns.unit[turn] * turns.y.shape[1] + reach[[event, 0 * event - 1], turns.period[turn]]
         )

@@ -56,7 +56,7 @@ def matched_cells(
         )
     cohort, event = (at.ravel() for at in np.indices(effects.mass.shape))
     step = (clock.ticks[-1] - clock.ticks[0]) / (clock.steps[-1] - clock.steps[0])
-    period = np.array([turns.reach(e)[starts] for e in effects.events]).T.ravel()
+    period = np.array([turns.sample.grid.reach(e)[starts] for e in effects.events]).T.ravel()
     has_errors = errors.small is not None or roles.counts[1] > 1
     cells = Cells(
         term=request.columns.term,

@@ -22,7 +22,7 @@ def weighting(effects: Effects, sets: Sets, design: PanelMatch, cohorts: pd.Inde
     shown = turns.with_holes(shown_columns([design.x], lambda _: turns.variables, len(weights)))
     switchers = np.bincount(turns.stratum, turns.switches)
     unrefined = (switchers / (np.bincount(turns.stratum) - switchers))[turns.stratum]
-    reach = np.array([turns.reach(event) for event in (-1, *effects.events)])
+    reach = np.array([turns.sample.grid.reach(event) for event in (-1, *effects.events)])
     weighed, balance, means = [], [], np.full((2, len(cohorts), len(clock)), np.nan)
     for cohort, (start, stop) in enumerate(itertools.pairwise(turns.bounds)):
         rows = np.arange(start, stop)

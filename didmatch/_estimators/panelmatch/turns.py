@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -40,18 +41,14 @@ class Turns:
     lost: dict[str, int]
     """The switches that the data could not serve, by reason."""
 
-    @property
+    @cached_property
     def bounds(self) -> Ints:
         """Where the turns of each period with a switch start."""
         return np.append(np.flatnonzero(np.diff(self.period, prepend=-1)), len(self.period))
 
-    def reach(self, event: int) -> Ints:
-        """For each period, the one so many steps later; -1 if the data lack it."""
-        return _reach(self.sample.grid.clock.steps, event)
-
     def outcome(self, event: int) -> Floats:
         """Of each turn, so many steps after its period."""
-        at = self.reach(event)[self.period]
+        at = self.sample.grid.reach(event)[self.period]
         return np.where(at >= 0, self.y[self.unit, at], np.nan)
 
     def with_holes(self, columns: Covariates) -> Covariates:
@@ -89,12 +86,12 @@ def read_turns(request: Request, design: PanelMatch) -> Turns:
     status[~sample.units] = -1
     eligible, lost = _eligible(sample, design, y, status, exact)
     period, unit = np.nonzero(eligible.T)
-    steps, switches = sample.grid.clock.steps, status[unit, period] == 1
+    switches = status[unit, period] == 1
 
     def at_turns(values: Array) -> Array:
         return values[unit] if values.ndim == 1 else values[unit, period]
 
-    history = (_shifted(status, steps, -lag, -1) for lag in range(2, design.lags + 1))
+    history = (sample.grid.shifted(status, -lag, -1) for lag in range(2, design.lags + 1))
     keys = [period, *map(at_turns, history), *(at_turns(v.values) for v in exact)]
     stratum = distinct_rows(keys, len(unit))[0]
     own, everyone = np.bincount(stratum, switches), np.bincount(stratum)
@@ -127,17 +124,18 @@ def _eligible(
     sample: Sample, design: PanelMatch, y: Floats, status: Array, exact: list[Variable]
 ) -> tuple[Mask, dict[str, int]]:
     """Units x periods: who can take a turn. And why the other switches cannot."""
+    shifted = sample.grid.shifted
     steps, leads, seen = sample.grid.clock.steps, design.horizon, ~np.isnan(y)
     inside = (steps - design.lags >= steps[0]) & (steps + leads <= steps[-1])
-    eligible, lost = (_shifted(status, steps, -1, -1) == 0) & (status >= 0), dict[str, int]()
+    eligible, lost = (shifted(status, -1, -1) == 0) & (status >= 0), dict[str, int]()
     later = range(1, leads + 1) if inside.any() else range(0)
     needs = {
         _BY_DESIGN[0]: [inside],
         "an outcome in the window is missing": (
-            _shifted(seen, steps, event, False) for event in (-1, 0, *later)
+            shifted(seen, event, False) for event in (-1, 0, *later)
         ),
         _BY_DESIGN[1]: (
-            _shifted(status, steps, event, -1) == status for event in later if not design.reversal
+            shifted(status, event, -1) == status for event in later if not design.reversal
         ),
         "an exact= value is missing": (usable(v).reshape(len(y), -1) for v in exact),
     }
@@ -154,18 +152,6 @@ def _drop(sample: Sample, unit: Ints, period: Ints, reason: str) -> dict[str, in
     labels: list[pd.Index] = [sample.grid.units[unit], sample.grid.clock.labels[period]]
     sample.ledger.drop("switch", zip(*(own.tolist() for own in labels), strict=True), reason)
     return {reason: len(unit)} if len(unit) else {}
-
-
-def _reach(steps: Ints, by: int) -> Ints:
-    at = np.minimum(np.searchsorted(steps, steps + by), len(steps) - 1)
-    return np.where(steps[at] == steps + by, at, -1)
-
-
-def _shifted(values: Array, steps: Ints, by: int, fill: int) -> Array:
-    at = _reach(steps, by)
-    shifted = values[:, at]
-    shifted[:, at < 0] = fill
-    return shifted
 
 
 def _clusters(sample: Sample, request: Request) -> Ints | None:
