@@ -129,6 +129,10 @@ class Deferred:
     def freedom(self) -> Floats | None:
         return self.recipe.freedom
 
+    @property
+    def is_formed(self) -> bool:
+        return "_together" in vars(self)
+
     @cached_property
     def _together(self) -> Formed:
         return self._form(slice(None), "covariance")
@@ -185,7 +189,7 @@ def form_together(spreads: Iterable[AnySpread | None]) -> None:
     """Form some deferred spreads now, in one pass over the data of each recipe."""
     by_recipe: dict[int, list[Deferred]] = {}
     for spread in spreads:
-        if isinstance(spread, Deferred) and len(spread) <= _AT_ONCE:
+        if isinstance(spread, Deferred) and len(spread) <= _AT_ONCE and not spread.is_formed:
             by_recipe.setdefault(id(spread.recipe), []).append(spread)
     for own in by_recipe.values():
         jacobian = scipy.sparse.csr_array(scipy.sparse.vstack([part.jacobian for part in own]))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import didmatch as dm
-from didmatch._inference import clustered, estimates, small_sample, spread
+from didmatch._inference import clustered, estimates, lending, spread
 from tests.helpers import CS, STAGGERED, TWFE, fit
 
 
@@ -45,12 +45,29 @@ def defer(monkeypatch):
 )
 @pytest.mark.parametrize("sparse", [0, 1])
 def test_it_gives_the_same_numbers_and_pickles(df, defer, monkeypatch, formula, options, sparse):
-    monkeypatch.setattr(small_sample, "_SPARSE", sparse)
+    monkeypatch.setattr(lending, "_SPARSE", sparse)
     formed = fit(formula, df, **options)
     defer()
     deferred = pickle.loads(pickle.dumps(fit(formula, df, **options)))
     np.testing.assert_allclose(everything(deferred), everything(formed), rtol=1e-7, atol=1e-12)
     assert deferred.aggregate("event").summary() == formed.aggregate("event").summary()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [CS, f"{TWFE} | impute()", f"{TWFE} | chain(x1)", "y ~ sunab(cohort, time) | unit + time"],
+)
+def test_every_way_of_borrowing_agrees_on_a_long_panel(monkeypatch, formula):
+    """A joint test forms each term whole, borrower by borrower."""
+    for name, value in {"_SPARSE": 1, "_LIGHT": 0, "_CACHED_ENTRIES": 500}.items():
+        monkeypatch.setattr(lending, name, value)
+    df = dm.simulate.staggered(200, periods=30, cohorts=12, seed=1)
+    result = fit(formula, df, **({"control": "notyet"} if formula == CS else {}))
+    for view in (result.aggregate("event"), result.aggregate("overall")):
+        deferred, whole = view._rows.spread, view._rows.spread.formed()
+        assert isinstance(deferred, spread.Deferred)
+        np.testing.assert_allclose(deferred.covariance, whole.covariance, atol=1e-12)
+        np.testing.assert_allclose(deferred.variances.terms, whole.variances.terms, atol=1e-12)
 
 
 def test_every_cell_has_its_error_where_the_matrix_is_refused(df, defer, monkeypatch):

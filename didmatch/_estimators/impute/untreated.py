@@ -17,11 +17,12 @@ from didmatch._estimators.impute.columns import Columns
 from didmatch._estimators.impute.rows import Rows
 from didmatch._input.ledger import Ledger
 from didmatch._numerics.basis import steadied
-from didmatch._numerics.linear import independent
+from didmatch._numerics.linear import independent, pseudo_inverse
 from didmatch._types import Floats, Ints, Mask
 
 _RIDGE = 1e-11  # a direction with less than this share of its sum of squares counts as null
 _REFINEMENTS = 6
+_INVERTED_ABOVE = 100  # right-hand sides
 _NOT_NULL = 1e-6
 _ROUNDING = 1e-13
 
@@ -41,12 +42,15 @@ class Untreated:
         if not isinstance(self.means, np.ndarray):
             self.means = self.means.tocsr()
         self._normal = scipy.sparse.csc_array(gram - scipy.sparse.csr_array(sums.T @ self.means))
-        sizes = np.where(gram.diagonal() > 0, gram.diagonal(), 1)
-        ridged = scipy.sparse.csc_matrix(self._normal + scipy.sparse.diags(_RIDGE * sizes))
+        self._sizes = np.where(gram.diagonal() > 0, gram.diagonal(), 1)
+        ridged = scipy.sparse.csc_matrix(self._normal + scipy.sparse.diags(_RIDGE * self._sizes))
         self._factor = splu(ridged, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
 
     def solve(self, sums: Floats) -> Floats:
         """A solution of H b = sums. Refinement undoes the ridge in all but the null directions."""
+        if sums.ndim == 2 and sums.shape[1] > max(len(sums), _INVERTED_ABOVE):
+            scale = np.outer(self._sizes, self._sizes) ** -0.5
+            return (pseudo_inverse(self._normal.toarray() * scale, _RIDGE)[0] * scale) @ sums
         found, left = np.zeros(sums.shape), sums
         for _ in range(_REFINEMENTS):
             found += self._factor.solve(left)
