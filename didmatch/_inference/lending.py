@@ -16,6 +16,7 @@ import scipy
 
 from didmatch._inference.bands import low_rank_root
 from didmatch._inference.spread import Squares
+from didmatch._numerics.arrays import as_array
 from didmatch._numerics.groups import blocks, group_sums, ranges
 from didmatch._types import Floats, Ints
 
@@ -27,7 +28,7 @@ _LIGHT = 1_000  # weights of an estimate; every pair of them is visited
 
 
 @dataclass(frozen=True)
-class Pool:
+class Lenders:
     """S, as the sum of R'R over the lending groups."""
 
     roots: list[Floats]
@@ -61,55 +62,55 @@ class Pool:
         return found
 
 
-def lend(squares: Squares, pool: Pool, borrowers: Any, weights: Any) -> None:
+def lend(squares: Squares, lenders: Lenders, borrowers: Any, weights: Any) -> None:
     """`borrowers` has a column for each profile; `weights` is profiles x (periods x estimates)."""
     is_sparse = scipy.sparse.issparse(weights) and weights.nnz < _SPARSE * np.prod(weights.shape)
     if not is_sparse or squares.terms is not None or weights.shape[0] > _PAIRED_UP_TO:
-        _by_borrower(squares, pool, borrowers, weights)
+        _by_borrower(squares, lenders, borrowers, weights)
         return
     (terms, width), pairs = squares.diagonals.shape, _gram(borrowers)
     entries = _Entries.of(weights, width)
     if squares.total is not None:
-        entries.add_total(squares.total, pool, pairs)
-    is_heavy = np.diff(entries.starts) > max(_LIGHT, 2 * pool.length)
-    entries.take(~is_heavy[entries.estimate]).add_diagonals(squares.diagonals, pool, pairs)
+        entries.add_total(squares.total, lenders, pairs)
+    is_heavy = np.diff(entries.starts) > max(_LIGHT, 2 * lenders.length)
+    entries.take(~is_heavy[entries.estimate]).add_diagonals(squares.diagonals, lenders, pairs)
     if len(heavy := np.flatnonzero(is_heavy)):
         own = Squares(len(heavy), terms, "variances")
-        columns = (np.arange(pool.length)[:, None] * width + heavy).ravel()
-        _by_borrower(own, pool, borrowers, weights.tocsc()[:, columns].toarray())
+        columns = (np.arange(lenders.length)[:, None] * width + heavy).ravel()
+        _by_borrower(own, lenders, borrowers, weights.tocsc()[:, columns].toarray())
         squares.diagonals[:, heavy] += own.diagonals
 
 
-def _by_borrower(squares: Squares, pool: Pool, borrowers: Any, weights: Any) -> None:
+def _by_borrower(squares: Squares, lenders: Lenders, borrowers: Any, weights: Any) -> None:
     rows, width = compressed(borrowers), squares.diagonals.shape[1]
-    for some in blocks(rows.shape[0], 1 + _BLOCK_ENTRIES // (pool.length * width)):
-        own = dense(rows[some] @ weights).reshape(-1, pool.length, width)
+    for some in blocks(rows.shape[0], 1 + _BLOCK_ENTRIES // (lenders.length * width)):
+        own = as_array(rows[some] @ weights).reshape(-1, lenders.length, width)
         own = np.ascontiguousarray(own.transpose(2, 0, 1))  # estimates x borrowers x periods
-        flat = own.reshape(-1, pool.length)
+        flat = own.reshape(-1, lenders.length)
         if squares.terms is not None:
-            for root, term in zip(pool.roots, pool.term, strict=True):
+            for root, term in zip(lenders.roots, lenders.term, strict=True):
                 squares.add((flat @ root.T).reshape(width, -1), term)
             continue
-        _add_diagonals(squares.diagonals, pool, own)
+        _add_diagonals(squares.diagonals, lenders, own)
         if squares.total is not None:
-            values = (flat @ pool.whole.T).reshape(width, -1)
+            values = (flat @ lenders.whole.T).reshape(width, -1)
             squares.total += values @ values.T
 
 
-def _add_diagonals(diagonals: Floats, pool: Pool, weights: Floats) -> None:
+def _add_diagonals(diagonals: Floats, lenders: Lenders, weights: Floats) -> None:
     """As the squared length of R a, or as the inner product of R'R and a a', if that is cheaper."""
-    (width, borrowers, length), size = weights.shape, len(pool.stacked)
-    if size * borrowers <= length * (borrowers + len(pool.roots)) / 2:
-        term = np.repeat(pool.term, [len(root) for root in pool.roots])
+    (width, borrowers, length), size = weights.shape, len(lenders.stacked)
+    if size * borrowers <= length * (borrowers + len(lenders.roots)) / 2:
+        term = np.repeat(lenders.term, [len(root) for root in lenders.roots])
         for rows in blocks(width, 1 + _CACHED_ENTRIES // (size * borrowers)):
-            values = (weights[rows].reshape(-1, length) @ pool.stacked.T).reshape(
+            values = (weights[rows].reshape(-1, length) @ lenders.stacked.T).reshape(
                 -1, borrowers, size
             )
             lengths = np.einsum("kjr,kjr->rk", values, values)
             diagonals[:, rows] += group_sums(term, lengths, len(diagonals))
         return
-    for band in pool.bands():
-        upper = pool.upper(band).reshape(len(diagonals), -1)
+    for band in lenders.bands():
+        upper = lenders.upper(band).reshape(len(diagonals), -1)
         for rows in blocks(width, 1 + _CACHED_ENTRIES // upper.shape[1]):
             own = weights[rows]
             products = own[:, :, band].transpose(0, 2, 1) @ own[:, :, band.start :]
@@ -133,13 +134,13 @@ class _Entries:
     def of(cls, weights: Any, width: int) -> _Entries:
         found = weights.tocoo()
         period, estimate = divmod(found.col.astype(np.intp), width)
-        return cls(found.data, estimate, period, found.row.astype(np.intp), width).take(
-            np.lexsort((period, estimate))
-        )
+        entries = cls(found.data, estimate, period, found.row.astype(np.intp), width)
+        return entries.take(np.lexsort((period, estimate)))
 
     def take(self, at: Any) -> _Entries:
-        columns = self.value, self.estimate, self.period, self.profile
-        return _Entries(*(own[at] for own in columns), self.width)
+        return _Entries(
+            self.value[at], self.estimate[at], self.period[at], self.profile[at], self.width
+        )
 
     @cached_property
     def starts(self) -> Ints:
@@ -149,9 +150,9 @@ class _Entries:
         order = np.argsort(self.period, kind="stable")
         return np.split(order, np.searchsorted(self.period[order], np.arange(1, length)))
 
-    def add_total(self, total: Floats, pool: Pool, pairs: Floats) -> None:
-        covariance, shape = pool.whole.T @ pool.whole, (self.width, len(pairs))
-        for row, at in zip(covariance, self.by_period(pool.length), strict=True):
+    def add_total(self, total: Floats, lenders: Lenders, pairs: Floats) -> None:
+        covariance, shape = lenders.whole.T @ lenders.whole, (self.width, len(pairs))
+        for row, at in zip(covariance, self.by_period(lenders.length), strict=True):
             if not len(at):
                 continue
             # Estimates x profiles: the weights times this period's column of S.
@@ -164,12 +165,15 @@ class _Entries:
             own = scipy.sparse.csr_array((self.value[at], (estimate, profile)))
             total[estimates] += own @ (lent @ pairs[profiles].T).T
 
-    def add_diagonals(self, diagonals: Floats, pool: Pool, pairs: Floats) -> None:
+    def add_diagonals(self, diagonals: Floats, lenders: Lenders, pairs: Floats) -> None:
         """Each entry meets those of its estimate in the same period or a later one."""
-        keys, by_period = self.estimate * pool.length + self.period, self.by_period(pool.length)
+        keys, by_period = (
+            self.estimate * lenders.length + self.period,
+            self.by_period(lenders.length),
+        )
         firsts, ends = np.searchsorted(keys, keys), self.starts[self.estimate + 1]
-        for band in pool.bands():
-            upper = pool.upper(band)
+        for band in lenders.bands():
+            upper = lenders.upper(band)
             for t, at in enumerate(by_period[band]):
                 if not len(at):
                     continue
@@ -189,7 +193,7 @@ class _Entries:
 def _gram(rows: Any) -> Floats:
     found = np.zeros((rows.shape[1], rows.shape[1]))
     for some in blocks(rows.shape[0], 1 + _BLOCK_ENTRIES // rows.shape[1]):
-        own = dense(rows[some])
+        own = as_array(rows[some])
         for band in blocks(len(found), 512):
             found[band, band.start :] += own[:, band].T @ own[:, band.start :]
     for band in blocks(len(found), 512):
@@ -217,7 +221,3 @@ def compressed(rows: Any) -> Any:
 def short_root(rows: Floats) -> Floats:
     """R with R'R the sum of the rows' outer products, and no more rows than columns."""
     return np.asarray(np.linalg.qr(rows, "r")) if len(rows) > rows.shape[1] else rows
-
-
-def dense(matrix: Any) -> Floats:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

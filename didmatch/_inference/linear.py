@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from didmatch._numerics.arrays import reciprocal
 from didmatch._numerics.basis import steady_basis
 from didmatch._types import Floats, Ints
 
@@ -89,7 +90,5 @@ def less_covariates(y: Floats, x: Floats, weights: Floats, fitted_on: slice) -> 
 def standardised(x: Floats, weights: Floats, rows: slice) -> Floats:
     """Centred, scaled and steadied on these rows, without the columns that are redundant there."""
     own, w = x[rows], weights[rows]
-    spread = np.ptp(own, axis=0)
-    scale = np.divide(1, spread, out=np.zeros(len(spread)), where=spread > 0)
-    x = (x - w @ own / w.sum()) * scale
+    x = (x - w @ own / w.sum()) * reciprocal(np.ptp(own, axis=0))
     return x @ steady_basis(x[rows].T)[1].T

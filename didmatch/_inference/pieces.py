@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from didmatch._numerics.groups import combine, representatives
+from didmatch._numerics.arrays import effective_counts
+from didmatch._numerics.groups import combine, count_distinct, representatives
 from didmatch._types import Floats, Ints
 
 UNITS_PER_PLACEBO = 100
@@ -70,26 +71,26 @@ class Pieces:
 
     @cached_property
     def effective(self) -> Floats:
-        """The same, counting unequal clusters as fewer: (sum of W)^2 / sum of W^2."""
+        """The same, counting unequal clusters as fewer."""
         if self.clusters is None:
             powers = self.unit_weights, self.unit_weights**2
             total, squares = (np.add.reduceat(power, self.bounds[:-1]) for power in powers)
         else:
             total, squares = (np.bincount(self.group, self.weight**k, self.groups) for k in (1, 2))
-        return np.round(total**2 / np.where(squares > 0, squares, 1), 9)
+        return effective_counts(total, squares)
 
     @property
     def size(self) -> int:
         """How many clusters take part."""
         if self.clusters is None:
             return int(self.counts.sum())
-        return int(np.count_nonzero(np.bincount(self.cluster)))
+        return count_distinct(self.cluster)
 
     def clusters_before(self, group: int) -> int:
         """How many clusters take part in the groups before this one."""
         if self.clusters is None:
             return int(self.counts[:group].sum())
-        return len(np.unique(self.cluster[self.group < group]))
+        return count_distinct(self.cluster[self.group < group])
 
     @property
     def thinnest(self) -> float:

@@ -20,11 +20,12 @@ import numpy as np
 import scipy
 
 from didmatch._inference import residuals
-from didmatch._inference.lending import Pool, compressed, dense, lend, short_root
+from didmatch._inference.lending import Lenders, compressed, lend, short_root
 from didmatch._inference.linear import Linear
 from didmatch._inference.pieces import Pieces
 from didmatch._inference.spread import Squares
-from didmatch._numerics.groups import combine, group_sums, renumber, representatives
+from didmatch._numerics.arrays import as_array
+from didmatch._numerics.groups import combine, group_sums, renumber, representatives, summing
 from didmatch._types import Floats, Ints, Mask
 
 PRIOR = 5  # d
@@ -86,7 +87,7 @@ class SmallSample:
 
         share = residuals.size_share(pieces, paths)
         variance = residuals.relative_variance(pieces.weight, share)
-        loadings = _summing(pieces.of_member, count) @ linear.units.tocsr()[pieces.members]
+        loadings = summing(pieces.of_member, count).tocsr() @ linear.units.tocsr()[pieces.members]
         shrinkage = np.ones(len(pieces.unit_weights))
         shrinkage[pieces.members] = damping[pieces.of_member] ** -0.5
         inner = None
@@ -110,7 +111,7 @@ class SmallSample:
         """Add all but the clusters' own influence. Columns beyond `periods` have no weights."""
         weights = self.periods @ jacobian[:, : self.periods.shape[1]].T
         if self.inner is not None:
-            squares.add_each(dense(self.inner[0] @ weights).T, self.inner[1])
+            squares.add_each(as_array(self.inner[0] @ weights).T, self.inner[1])
         length, width = self.roots[0].shape[1], jacobian.shape[0]
         by_profile = weights.reshape((-1, length * width))
         if not isinstance(by_profile, np.ndarray):
@@ -119,7 +120,7 @@ class SmallSample:
         by_profile = by_profile[used]
         for side in self.sides if len(used) else ():
             roots = [root * share**0.5 for root, share in zip(self.roots, side.shares, strict=True)]
-            lend(squares, Pool(roots, self.term), side.borrowers[:, used], by_profile)
+            lend(squares, Lenders(roots, self.term), side.borrowers[:, used], by_profile)
 
 
 def _roots(pieces: Pieces, paths: Floats, seen: Mask, variance: Floats) -> list[Floats]:
@@ -145,7 +146,7 @@ def _sides(
         # have in common the part of their variance that does not fall with size.
         own = _scaled(loadings, np.sqrt(np.maximum(borrowed * (variance - 1 + share), 0)))
         cluster, used = renumber(pieces.cluster, int(pieces.cluster.max()) + 1)
-        common = _summing(cluster, len(used)) @ _scaled(loadings, np.sqrt(borrowed * (1 - share)))
+        common = summing(cluster, len(used)) @ _scaled(loadings, np.sqrt(borrowed * (1 - share)))
         rows = compressed(scipy.sparse.csr_array(scipy.sparse.vstack([own, common])))
         return [_Side(rows, np.full(pieces.groups, 1 / total))]
     rows, never = _scaled(loadings, np.sqrt(borrowed * variance)), pieces.groups - 1
@@ -180,11 +181,6 @@ def _inner(pieces: Pieces, linear: Linear, deviations: Floats) -> Any:
     starts = np.searchsorted(piece[first], np.arange(count + 1)) * length
     values = (sums @ deviations).ravel(), columns.ravel(), starts
     return scipy.sparse.csr_array(values, (count, profiles * length))
-
-
-def _summing(codes: Ints, size: int) -> Any:
-    n = len(codes)
-    return scipy.sparse.csr_array((np.ones(n), (codes, np.arange(n))), (size, n))
 
 
 def _scaled(rows: Any, factors: Floats) -> Any:

@@ -16,6 +16,7 @@ import numpy as np
 import scipy
 
 from didmatch._errors import DidmatchError
+from didmatch._numerics.arrays import as_array
 from didmatch._numerics.groups import blocks
 from didmatch._parallel import progress
 from didmatch._types import Floats, Ints, Mask
@@ -67,7 +68,7 @@ class Spread:
 
     def transform(self, jacobian: Any) -> Spread:
         """The spread of a smooth function of the estimates. `jacobian` may be sparse."""
-        matrix = jacobian if isinstance(jacobian, np.ndarray) else jacobian.toarray()
+        matrix = as_array(jacobian)
         return self._map(lambda square: matrix @ square @ matrix.T, lambda draws: draws @ matrix.T)
 
     def take(self, rows: Ints) -> Spread:

@@ -10,15 +10,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from didmatch._numerics.absorb_basis import (
-    Basis,
-    Component,
-    FixedEffect,
-    anchors,
-    reciprocal,
-    weigh,
-)
+from didmatch._numerics.absorb_basis import Basis, Component, FixedEffect, anchors
 from didmatch._numerics.absorb_solver import Schur
+from didmatch._numerics.arrays import reciprocal, weigh
 from didmatch._numerics.groups import blocks
 from didmatch._types import ALL, Floats, Ints, Rows
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from didmatch._numerics.arrays import reciprocal, weigh
 from didmatch._types import ALL, Floats, Ints, Rows
 
 _FAR = 1e-4  # a slope whose variance is a smaller share of its mean square is far from its origin
@@ -181,14 +182,6 @@ def _connected_sets(a: FixedEffect, b: FixedEffect) -> tuple[int, Ints, Ints]:
     links = scipy.sparse.csr_array((np.ones(len(a.codes), dtype=bool), ends), (size, size))
     count, sets = connected_components(links, directed=False)
     return count, sets[: a.size].astype(np.intp), sets[a.size :].astype(np.intp)
-
-
-def weigh(values: Floats, weights: Floats | None) -> Floats:
-    return values if weights is None else values * weights
-
-
-def reciprocal(values: Floats) -> Floats:
-    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
 
 
 def root_mean_square(values: Floats) -> float:

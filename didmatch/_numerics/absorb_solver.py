@@ -16,6 +16,7 @@ import numpy as np
 import scipy
 
 from didmatch._errors import DidmatchError
+from didmatch._numerics.arrays import as_array
 from didmatch._numerics.groups import blocks
 from didmatch._types import Floats, Ints
 
@@ -145,9 +146,9 @@ class Schur:
         cross, size = self._cross, len(self._scale)
         if not isinstance(cross, np.ndarray) and np.argmin(self._costs()) == 0:
             return self._sparse(size**2).toarray()
-        matrix = _as_array(self._within).copy()
+        matrix = as_array(self._within).copy()
         for rows in blocks(cross.shape[0], max(256, (1 << 16) // size)):
-            block = _as_array(cross[rows])
+            block = as_array(cross[rows])
             matrix -= block.T @ (block * self._inverse[rows, None])
         return matrix * np.outer(self._scale, self._scale)
 
@@ -207,7 +208,3 @@ def _dots(a: Floats, b: Floats) -> Floats:
 
 def _diagonal(values: Floats) -> Any:
     return scipy.sparse.diags_array(values, format="csr")
-
-
-def _as_array(table: Any) -> Floats:
-    return table if isinstance(table, np.ndarray) else table.toarray()

@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 
 from didmatch._numerics.absorb import Absorber, Component, FixedEffect
-from didmatch._numerics.absorb_basis import Basis, reciprocal, weigh
+from didmatch._numerics.absorb_basis import Basis
+from didmatch._numerics.arrays import reciprocal, weigh
 from didmatch._types import Floats, Rows
 
 _NULL = 1e-10  # smaller eigenvalues are redundancies among the effects

@@ -1,6 +1,7 @@
 """Integer group codes: renumbering, combining and summing by them."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -62,8 +63,23 @@ def group_sums(codes: Ints, values: Floats, size: int) -> Floats:
     """Sums of a vector, or of each column of a matrix, within groups."""
     if values.ndim == 1:
         return np.bincount(codes, values, size).astype(np.float64, copy=False)
+    return summing(codes, size) @ values
+
+
+def summing(codes: Ints, size: int) -> Any:
+    """Groups x members, sparse: the matrix that sums within groups."""
     n = len(codes)
-    return scipy.sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(size, n)) @ values
+    return scipy.sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(size, n))
+
+
+def count_distinct(codes: Ints) -> int:
+    return int(np.count_nonzero(np.bincount(codes)))
+
+
+def count_present(codes: Ints | None, weights: Floats) -> Ints:
+    """For each column of weights, how many groups have some. Without codes each row is a group."""
+    sums = weights if codes is None else group_sums(codes, weights, int(codes.max(initial=0)) + 1)
+    return np.count_nonzero(sums, axis=0)
 
 
 def is_nested(inner: Ints, size: int, outer: Ints) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from didmatch._numerics.absorb import Absorber, Component
+from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import blocks
 from didmatch._types import ALL, Floats, Ints, Rows
 
@@ -118,15 +119,9 @@ class Regressors:
             gram += block @ (block if weights is None else block * weights[rows]).T
         if self.levels is None:
             return gram
-        cross = np.array(
-            [
-                self.levels.cross(c(ALL) if weights is None else c(ALL) * weights)
-                for c in self.columns
-            ]
-        )
-        return np.block([[gram, cross], [cross.T, self.levels.gram]])[
-            np.ix_(self.chosen, self.chosen)
-        ]
+        cross = np.array([self.levels.cross(weigh(c(ALL), weights)) for c in self.columns])
+        whole = np.block([[gram, cross], [cross.T, self.levels.gram]])
+        return whole[np.ix_(self.chosen, self.chosen)]
 
     def cross(self, weighted: Floats) -> Floats:
         """The products with a weighted column that is already free of the fixed effects."""

@@ -11,7 +11,7 @@ import pandas as pd
 
 from didmatch._formula.terms import Terms
 from didmatch._input.columns import Codes, Variable
-from didmatch._numerics.groups import ranges
+from didmatch._numerics.groups import count_distinct, ranges
 from didmatch._terms.matrix import dense, expand
 from didmatch._types import Floats, Ints, Mask
 
@@ -103,7 +103,7 @@ class Panel:
         """How many independent draws these units are: themselves, or their clusters."""
         if self.clusters is None:
             return len(self.group[rows])
-        return int(np.count_nonzero(np.bincount(self.clusters.codes[rows])))
+        return count_distinct(self.clusters.codes[rows])
 
     def nobs_of(self, units: Ints | Mask) -> int:
         """How many rows of the data these units have."""

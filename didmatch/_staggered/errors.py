@@ -17,6 +17,7 @@ from didmatch._inference.linear import Linear
 from didmatch._inference.pieces import Pieces
 from didmatch._inference.small_sample import FEW_LENDERS, SmallSample
 from didmatch._inference.spread import AnySpread
+from didmatch._numerics.groups import count_distinct
 from didmatch._types import Ints
 
 ADJUSTED_BELOW = 40  # effective clusters in some group
@@ -24,6 +25,11 @@ FEW = 10  # effective clusters, below which conventional intervals are too narro
 FEW_CLUSTERS = 30
 FEW_DRAWS = 99
 OTHERWISE = 'inference="conventional" gives the errors of R and the papers'
+
+
+def in_effect(number: float, effective: float, few: float = FEW) -> str:
+    """What to add to a count of clusters that is too low only because they are unequal."""
+    return f", in effect {effective:.1f}" if number >= few else ""
 
 
 class ByRow(NamedTuple):
@@ -120,9 +126,8 @@ class Errors:
         thin = (pieces.counts > 0) & (pieces.effective < FEW)
 
         def size(group: Any) -> str:
-            unequal = pieces.counts[group] >= FEW
-            effective = f", in effect {pieces.effective[group]:.1f}" * bool(unequal)
-            return count(pieces.counts[group], noun) + effective
+            number = pieces.counts[group]
+            return count(number, noun) + in_effect(number, pieces.effective[group])
 
         if named := [
             f"{show(cohorts[g])} ({size(g)})" for g in np.flatnonzero(thin[: len(cohorts)])
@@ -152,7 +157,7 @@ class Errors:
             ("control", never, pieces.counts[-1] - 1, "treated clusters"),
         ]
         for side, members, freedom, lenders in sides:
-            if freedom < FEW_LENDERS and (size := len(np.unique(pieces.cluster[members]))):
+            if freedom < FEW_LENDERS and (size := count_distinct(pieces.cluster[members])):
                 it, its = ("it is", "its") if size == 1 else ("they are", "their")
                 alone = ", nearly all alone in their cohorts" * (size > 2 * FEW_LENDERS)
                 texts.append(

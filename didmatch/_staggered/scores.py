@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from didmatch._errors import count, listing
+from didmatch._numerics.arrays import effective_count
 from didmatch._numerics.linear import reduced_inverse
 from didmatch._numerics.logit import Logit, expit, fit_logit
 from didmatch._types import Floats, Ints
@@ -107,7 +108,7 @@ def poor_overlap(scores: Floats, treated: int, weights: Floats) -> str:
     """
     own, controls = weights[:treated], weights[treated:]
     odds = scores[treated:] / (1 - scores[treated:])
-    effective, plain = (w.sum() ** 2 / (w @ w) for w in (controls * odds, controls))
+    effective, plain = map(effective_count, (controls * odds, controls))
     if effective < FEW_EFFECTIVE < min(plain / 2, treated / 3):
         return f"the controls count as only {effective:.1f} units"
     high = max(POOR_OVERLAP, 1 - 0.1 * controls.sum() / weights.sum())

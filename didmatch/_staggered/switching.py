@@ -16,7 +16,8 @@ from didmatch._inference.influence import Part
 from didmatch._inference.linear import Linear
 from didmatch._inference.pieces import Pieces
 from didmatch._inference.small_sample import FEW_LENDERS
-from didmatch._staggered.errors import FEW, Errors
+from didmatch._numerics.arrays import effective_count
+from didmatch._staggered.errors import FEW, Errors, in_effect
 from didmatch._types import Floats, Ints
 
 
@@ -39,15 +40,15 @@ class Roles:
     @cached_property
     def effective(self) -> list[float]:
         """The same, counting unequal clusters as fewer."""
-        sums = map(self._by_cluster, (self.treated, self.control))
-        return [round(float(own.sum() ** 2 / max(own @ own, 1e-300)), 9) for own in sums]
+        return [effective_count(self._by_cluster(m)) for m in (self.treated, self.control)]
 
     def warn(self, request: Request, sides: Sequence[int] = (0, 1)) -> None:
         """Of a side too thin for errors that take every cluster's residual at face value."""
         noun = "unit" if self.clusters is None else "cluster"
         for side in (side for side in sides if self.effective[side] < FEW):
-            size = count(self.counts[side], noun)
-            size += f", in effect {self.effective[side]:.1f}" * (self.counts[side] >= FEW)
+            size = count(self.counts[side], noun) + in_effect(
+                self.counts[side], self.effective[side]
+            )
             request.ledger.warn(
                 f"The {('treated rows', 'controls')[side]} that count lie in {size}. With under "
                 f"{FEW} the interval is too narrow, and with one there is none."

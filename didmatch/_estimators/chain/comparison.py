@@ -18,7 +18,8 @@ import numpy as np
 
 from didmatch._estimators.chain.response import Attrition, Rates, Response
 from didmatch._inference.spread import as_slice
-from didmatch._numerics.groups import group_sums
+from didmatch._numerics.arrays import reciprocal
+from didmatch._numerics.groups import count_present
 from didmatch._panel.panel import Panel
 from didmatch._staggered.scores import Propensity, Unidentified, regression_inverse, through_logit
 from didmatch._types import Floats, Ints, Rows
@@ -146,7 +147,7 @@ def estimate(
     exists, kind = counts[:, 0].min(axis=0) > 0, kind if names else "ipw"
 
     slopes = inverse = propensity = derivative = None
-    centre = w1 @ x1.T * _reciprocal(w1.sum(axis=1))[:, None]
+    centre = w1 @ x1.T * reciprocal(w1.sum(axis=1))[:, None]
     if kind != "ipw":
         inverse, flaws = _inverses(x0, w0, centre, names)
         for at, text, fatal in flaws:
@@ -160,7 +161,7 @@ def estimate(
         problems += [(own.links, text, propensity.fails) for text in propensity.problems]
         exists &= not propensity.fails
         w0 = w0 * odds(propensity, x0)
-    scale1, scale0 = _reciprocal(w1.sum(axis=1)), _reciprocal(w0.sum(axis=1)) * (kind != "reg")
+    scale1, scale0 = reciprocal(w1.sum(axis=1)), reciprocal(w0.sum(axis=1)) * (kind != "reg")
     w0 = w0 * (scale0 * exists)[:, None]
     v0 *= w0
     means, centre0 = ((v1 * w1).sum(axis=1) * scale1, v0.sum(axis=1)), w0 @ x0.T
@@ -181,11 +182,8 @@ def estimate(
 
 
 def _count(panel: Panel, rows: Rows, weights: Floats) -> tuple[Ints, Ints]:
-    units = np.count_nonzero(weights, axis=1)
-    if panel.clusters is None:
-        return units, units
-    sums = group_sums(panel.clusters.codes[rows], weights.T, len(panel.clusters))
-    return units, np.count_nonzero(sums, axis=0)
+    clusters = None if panel.clusters is None else panel.clusters.codes[rows]
+    return count_present(None, weights.T), count_present(clusters, weights.T)
 
 
 def _inverses(
@@ -204,7 +202,3 @@ def _inverses(
         except Unidentified as error:
             flaws.append((at, error.args[0], True))
     return inverses, flaws
-
-
-def _reciprocal(totals: Floats) -> Floats:
-    return np.divide(1, totals, out=np.zeros(len(totals)), where=totals > 0)

@@ -16,6 +16,7 @@ from didmatch._estimators.cs.section_cell import Cell, Fit, estimate
 from didmatch._estimators.cs.section_errors import linear, row_errors, size_parts
 from didmatch._formula.terms import Terms
 from didmatch._numerics.basis import steadied
+from didmatch._numerics.groups import count_distinct
 from didmatch._numerics.linear import with_intercept
 from didmatch._panel.sections import People, Sections
 from didmatch._parallel import run as in_parallel
@@ -100,7 +101,7 @@ def _counts(plan: Plan, people: People, cells: Sequence[Cell], piece: Ints) -> t
     rows = [[sizes[c.cohort, c.periods[0]], sizes[list(c.pool), c.periods[0]].sum()] for c in cells]
     clusters = np.array(
         [
-            [np.count_nonzero(np.bincount(piece[people.rows(g, t)])) for t in range(people.periods)]
+            [count_distinct(piece[people.rows(g, t)]) for t in range(people.periods)]
             for g in range(len(plan.panel.cohorts))
         ]
     )

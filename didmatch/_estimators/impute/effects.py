@@ -13,7 +13,8 @@ import numpy as np
 from didmatch._errors import count
 from didmatch._estimators.impute.untreated import Untreated
 from didmatch._inference.influence import Part
-from didmatch._numerics.groups import group_sums
+from didmatch._numerics.arrays import reciprocal
+from didmatch._numerics.groups import count_present
 from didmatch._types import Floats, Ints
 
 
@@ -27,7 +28,7 @@ class Effects:
         self.cohort, self.period = at = np.nonzero(had)
         self.counts = self._by_cohort((treated > 0) * 1)[at]
         self.depleted, self.mass = self.counts < had[at], self._by_cohort(treated)[at]
-        self.per_mass = np.divide(1, self.mass, out=np.zeros(len(self.mass)), where=self.mass > 0)
+        self.per_mass = reciprocal(self.mass)
         means = self._by_cohort(treated, self.residuals)[at] * self.per_mass
         self.values = np.where(self.mass > 0, means, np.nan)
         self.loadings = model.solve(self._mean_columns())
@@ -36,9 +37,8 @@ class Effects:
         self.takes_part = model.per_total > 0
         self.nobs = int(np.count_nonzero(model.weights) + self.counts.sum())
         missing = int(had.sum() - self.counts.sum())
-        self.lost = f"Not imputed: {missing:,} of {count(had.sum(), 'treated row')}." * (
-            missing > 0
-        )
+        lost = f"Not imputed: {missing:,} of {count(had.sum(), 'treated row')}."
+        self.lost = lost if missing else ""
 
     def _by_cohort(self, *factors: Floats) -> Floats:
         """Cohorts x periods: sums of the product of some units x periods."""
@@ -85,18 +85,13 @@ class Effects:
 
     def support(self) -> tuple[Ints, Ints, Ints]:
         """For each cell: its clusters, and the untreated rows and clusters of its period."""
-        rows, untreated = self.rows, self.model.weights > 0
-        controls = np.count_nonzero(untreated, axis=0)[self.period]
-        if rows.clusters is None:
+        rows, clusters = self.rows, self.rows.clusters
+        controls = count_present(None, self.model.weights)[self.period]
+        if clusters is None:
             return self.counts, controls, controls
-
-        def clusters(units: slice, weights: Floats) -> Ints:
-            assert rows.clusters is not None
-            sums = group_sums(rows.clusters[units], weights[units], int(rows.clusters.max()) + 1)
-            return np.count_nonzero(sums, axis=0)
-
-        own = np.array([clusters(rows.members(g), self.treated) for g in range(len(rows.cohorts))])
-        everyone = clusters(slice(None), self.model.weights)
+        cohorts = map(rows.members, range(len(rows.cohorts)))
+        own = np.array([count_present(clusters[units], self.treated[units]) for units in cohorts])
+        everyone = count_present(clusters, self.model.weights)
         return own[self.cohort, self.period], controls, everyone[self.period]
 
     def paths(self) -> tuple[Floats, Floats, Floats]:

@@ -13,6 +13,7 @@ from didmatch._backend import Request
 from didmatch._formula.spec import Effect
 from didmatch._formula.terms import Terms
 from didmatch._input.columns import Variable
+from didmatch._numerics.groups import count_distinct
 from didmatch._panel.adoption import read_adoption
 from didmatch._panel.dates import NEVER
 from didmatch._panel.recorded import each_unit
@@ -63,10 +64,7 @@ class Rows:
 
     def independent(self, units: Mask) -> int:
         """How many clusters these units lie in."""
-        own = np.count_nonzero(
-            units if self.clusters is None else np.bincount(self.clusters[units])
-        )
-        return int(own)
+        return int(units.sum()) if self.clusters is None else count_distinct(self.clusters[units])
 
 
 def read_rows(request: Request, x: Terms, effects: Sequence[Effect]) -> Rows:

@@ -16,6 +16,7 @@ from didmatch._errors import count, listing
 from didmatch._estimators.impute.columns import Columns
 from didmatch._estimators.impute.rows import Rows
 from didmatch._input.ledger import Ledger
+from didmatch._numerics.arrays import as_array, reciprocal
 from didmatch._numerics.basis import steadied
 from didmatch._numerics.linear import independent, pseudo_inverse
 from didmatch._types import Floats, Ints, Mask
@@ -34,8 +35,7 @@ class Untreated:
         from scipy.sparse.linalg import splu
 
         self.rows, self.weights, self.columns = rows, weights, columns
-        totals = np.einsum("it->i", weights)
-        self.per_total = np.divide(1, totals, out=np.zeros(len(totals)), where=totals > 0)
+        self.per_total = reciprocal(np.einsum("it->i", weights))
         sums, gram = self.columns.by_unit(weights), self.columns.gram(weights)
         self.means = sums * self.per_total[:, None]
         """Units x columns."""
@@ -89,7 +89,7 @@ class Untreated:
         sums = self.columns.by_unit(residuals * self.weights)
         if loadings.shape[1] <= len(loadings):
             return sums @ loadings, None
-        return sums if isinstance(sums, np.ndarray) else sums.toarray(), loadings.T
+        return as_array(sums), loadings.T
 
 
 def fit_untreated(rows: Rows) -> Untreated:

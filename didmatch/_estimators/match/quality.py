@@ -7,10 +7,10 @@ import numpy as np
 from didmatch._errors import count, show
 from didmatch._estimators.match.cohorts import Study, is_weighted
 from didmatch._estimators.match.tables import total_weights
+from didmatch._numerics.arrays import effective_count
 from didmatch._staggered.balance import NOTICEABLE, POOR
 from didmatch._staggered.scores import FEW_EFFECTIVE
 from didmatch._staggered.weighting import Weighting
-from didmatch._types import Floats
 
 _SKEWED = 0.5  # sampling weights' effective number of controls, over their number
 _AMPLE_M = 4
@@ -23,7 +23,7 @@ def assess(study: Study, weighting: Weighting) -> tuple[dict[str, str], dict[str
         return {}, {}
     usage = total_weights([own.controls for own in weighed], len(panel.units))
     treated = np.concatenate([own.treated.weights for own in weighed])
-    effective, top = _effective(usage), int(usage.argmax())
+    effective, top = effective_count(usage), int(usage.argmax())
     statistics = {"effective_controls": effective, "heaviest_reuse": float(usage[top])}
     share = f"{usage[top]:,.1f} of {count(len(treated), 'treated unit')}"
     if is_weighted(panel):
@@ -32,7 +32,7 @@ def assess(study: Study, weighting: Weighting) -> tuple[dict[str, str], dict[str
         "Controls used": f"{np.count_nonzero(usage):,}; effective number {effective:,.1f}",
         "Heaviest reuse": f"{panel.unit} {show(panel.units[top])} stands in for {share}",
     }
-    if effective < FEW_EFFECTIVE < _effective(treated) / 3:
+    if effective < FEW_EFFECTIVE < effective_count(treated) / 3:
         ledger.warn(
             "A handful of controls carry nearly all the weight, so overlap is poor and the "
             "errors are imprecise. See balance() and weights()."
@@ -42,13 +42,9 @@ def assess(study: Study, weighting: Weighting) -> tuple[dict[str, str], dict[str
         return lines, statistics
     statistics["worst_imbalance"] = abs(worst[2])
     limit = POOR if study.design.corrects_bias else NOTICEABLE
-    if poor := weighting.balance.poor(limit, _effective(treated), effective):
+    if poor := weighting.balance.poor(limit, effective_count(treated), effective):
         _warn_of_imbalance(study, poor)
     return weighting.balance.remark() | lines, statistics
-
-
-def _effective(weights: Floats) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _warn_of_imbalance(study: Study, finding: str) -> None:
@@ -76,9 +72,10 @@ def _advise_on_weights(study: Study) -> None:
     matchings = [own.matching for own in study.comparisons]
     pairs = sum(own.listing.size() for own in matchings)
     has_ties = pairs >= _AMPLE_M * sum(own.is_matched.sum() for own in matchings)
-    if _effective(weights) < _SKEWED * len(weights) and not has_ties:
+    effective = effective_count(weights)
+    if effective < _SKEWED * len(weights) and not has_ties:
         study.plan.request.ledger.note(
             f"The weights are skewed: {count(len(weights), 'control')} count as "
-            f"{_effective(weights):,.0f}. With m={design.m} the estimate is then noisy and can be "
+            f"{effective:,.0f}. With m={design.m} the estimate is then noisy and can be "
             f"biased; a larger m, such as m={_AMPLE_M}, is safer."
         )

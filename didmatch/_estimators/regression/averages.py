@@ -17,6 +17,7 @@ from didmatch._inference.cells import Cells, aggregate
 from didmatch._inference.estimates import Estimates
 from didmatch._inference.jackknife import jackknife
 from didmatch._inference.spread import AnySpread, Spread
+from didmatch._numerics.groups import count_distinct
 from didmatch._types import Floats, Ints, Mask
 
 
@@ -122,4 +123,4 @@ def _averaged(values: Floats, mass: Floats, members: Any) -> Floats:
 
 def _treated_clusters(model: Model) -> int:
     assert model.sunab is not None
-    return int(np.count_nonzero(np.bincount(model.keys[0].codes[model.sunab.cohort >= 0])))
+    return count_distinct(model.keys[0].codes[model.sunab.cohort >= 0])

@@ -18,7 +18,7 @@ from didmatch._estimators.regression.units import Units
 from didmatch._inference.influence import Part
 from didmatch._inference.linear import Linear
 from didmatch._inference.spread import AnySpread, Spread
-from didmatch._numerics.absorb_basis import weigh
+from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import distinct_rows
 from didmatch._numerics.linear import inverse
 from didmatch._types import Floats, Mask

@@ -9,6 +9,7 @@ import numpy as np
 from didmatch._errors import DidmatchError, count
 from didmatch._estimators.regression.model import Model
 from didmatch._inference import sandwich
+from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import combine
 from didmatch._numerics.linear import clip_negative
 from didmatch._numerics.regressors import Regressors
@@ -67,7 +68,7 @@ class Errors:
         model, n = self.model, self.model.n
         self.check_freedom(len(bread), residuals)
         free = n - len(bread) - self.counted
-        weighted = residuals if model.weights is None else residuals * model.weights
+        weighted = weigh(residuals, model.weights)
         if model.vcov.kind == "iid":
             return bread * (weighted @ residuals) / free
         if self.groups is None:

@@ -17,6 +17,7 @@ import scipy
 from didmatch._estimators.regression.covariance import Errors
 from didmatch._estimators.regression.solve import Solution, Within
 from didmatch._inference.wald import WaldTest
+from didmatch._numerics.arrays import weigh
 from didmatch._numerics.linear import COLLINEAR, inverse
 from didmatch._numerics.regressors import Regressors
 from didmatch._types import ALL, Floats, Ints
@@ -105,7 +106,7 @@ class _Moments:
         self._covariance = np.eye(len(instruments))
         if model.vcov.kind != "iid":
             z = Regressors.of(basis @ within.x.take(used).at(ALL))
-            weighted = residuals if model.weights is None else residuals * model.weights
+            weighted = weigh(residuals, model.weights)
             self._covariance = errors.meat(z, weighted) / variance
         self._covariance *= model.n / max(model.n - errors.counted, 1)
         # With as many moments as clusters, J is the number of clusters whatever the data.

@@ -18,7 +18,7 @@ import numpy as np
 from didmatch._errors import DidmatchError
 from didmatch._estimators.regression.solve import Solution
 from didmatch._inference import sandwich
-from didmatch._numerics.absorb_basis import weigh
+from didmatch._numerics.arrays import weigh
 from didmatch._numerics.crossed import Crossed, own_leverage
 from didmatch._numerics.groups import blocks
 from didmatch._numerics.linear import inverse

@@ -19,7 +19,7 @@ from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.poisson_rows import Screen
 from didmatch._estimators.regression.solve import Solution, Within
 from didmatch._estimators.regression.vcov import Vcov, read_vcov
-from didmatch._numerics.absorb_basis import weigh
+from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import blocks
 from didmatch._numerics.linear import inverse
 from didmatch._parallel import progress

@@ -11,7 +11,7 @@ from didmatch._estimators.regression import rounding
 from didmatch._estimators.regression.covariance import Errors
 from didmatch._estimators.regression.model import Model
 from didmatch._numerics.absorb import Absorber
-from didmatch._numerics.absorb_basis import weigh
+from didmatch._numerics.arrays import weigh
 from didmatch._numerics.linear import COLLINEAR, inverse, remainders
 from didmatch._numerics.regressors import Levels, Regressors
 from didmatch._parallel import progress
@@ -172,8 +172,7 @@ class Within:
         return lambda rows: absorber.remove(column.values(rows) - mean, effects, rows)
 
     def squares(self, values: Floats) -> float:
-        weights = self.model.weights
-        return float(values @ (values if weights is None else values * weights))
+        return float(values @ weigh(values, self.model.weights))
 
     def independent(self, candidates: Ints) -> Ints:
         """The candidates that are not collinear with earlier ones."""

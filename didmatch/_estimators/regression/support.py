@@ -16,10 +16,10 @@ from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.solve import Solution
 from didmatch._estimators.regression.timing import Adoption, Treatment
 from didmatch._inference.pieces import UNITS_PER_PLACEBO
-from didmatch._numerics.absorb_basis import weigh
-from didmatch._numerics.groups import is_nested, representatives
+from didmatch._numerics.arrays import effective_counts, weigh
+from didmatch._numerics.groups import is_nested, representatives, summing
 from didmatch._numerics.linear import inverse
-from didmatch._staggered.errors import FEW
+from didmatch._staggered.errors import FEW, in_effect
 from didmatch._types import Floats, Ints, Mask
 
 _CARRIES = 0.25  # share of a coefficient's variance from which some clusters are its controls
@@ -30,7 +30,7 @@ class Side(NamedTuple):
 
     number: Floats
     effective: Floats
-    """Counting unequal clusters as fewer: (sum of W)^2 / sum of W^2."""
+    """Counting unequal clusters as fewer."""
 
 
 @dataclass(frozen=True)
@@ -64,9 +64,9 @@ class Support:
                     counts[side, 0, at], counts[side, 1, at] = own
             treated, controls = (Side(*own) for own in counts[..., :-1])
             found.append(cls(names, treated, controls, model.vcov.keys[way].name))
-        return min(found, key=lambda own: own.least.min(initial=np.inf), default=None) or cls._rows(
-            model, names, families
-        )
+        if not found:
+            return cls._rows(model, names, families)
+        return min(found, key=lambda own: own.least.min(initial=np.inf))
 
     @classmethod
     def _rows(cls, model: Model, names: pd.Index, families: Sequence[Family]) -> Support:
@@ -109,8 +109,7 @@ class Support:
                 continue
             worst = thin[side.effective[thin].argmin()]
             size = count(side.number[worst], f"{role} {noun}") + f" (by {self.by})" * bool(self.by)
-            if side.number[worst] >= below:
-                size += f", in effect {side.effective[worst]:.1f}"
+            size += in_effect(side.number[worst], side.effective[worst], below)
             verb = "rests on only" if len(thin) == 1 else "rest on as few as"
             texts.append(f"{listing(map(repr, self.names[thin]), 3)} {verb} {size}")
         return "; ".join(texts)
@@ -145,8 +144,7 @@ class _Clusters:
         self._weights = np.bincount(unit.codes, model.weights).astype(np.float64)
         self._first, self._summing = [column.name for column in model.columns[:1]], None
         if len(unit) > len(key):
-            where = key.codes[representatives(unit.codes, len(unit))], np.arange(len(unit))
-            self._summing = scipy.sparse.csr_array((np.ones(len(unit)), where))
+            self._summing = summing(key.codes[representatives(unit.codes, len(unit))], len(key))
 
     def sides(self, family: Family, solution: Solution, treatment: Treatment | None) -> list[Side]:
         """The treated of each column and, if it has any, the controls of them all."""
@@ -199,7 +197,7 @@ class _Clusters:
             size, total, squares = (
                 w.sum(axis=0) for w in (weights > 0, weights, weights * weights)
             )
-        effective = np.round(total**2 / np.where(squares > 0, squares, 1), 9)
+        effective = effective_counts(total, squares)
         return Side(*(np.where(size > 0, own, np.inf) for own in (size, effective)))
 
     def _carry(self, units: Mask, family: Family, solution: Solution) -> bool:

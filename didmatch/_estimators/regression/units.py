@@ -9,7 +9,7 @@ import numpy as np
 from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.timing import Frame
 from didmatch._inference.pieces import Pieces
-from didmatch._numerics.absorb_basis import weigh
+from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import representatives
 from didmatch._types import Floats, Ints
 

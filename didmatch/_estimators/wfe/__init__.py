@@ -24,6 +24,7 @@ from didmatch._formula.terms import Terms
 from didmatch._inference.estimates import Estimates
 from didmatch._inference.spread import Spread
 from didmatch._inference.wald import wald
+from didmatch._numerics.groups import count_distinct
 from didmatch._panel.observed import Observed
 from didmatch._panel.sample import each_unit
 from didmatch._staggered.problems import describe_losses
@@ -128,12 +129,11 @@ def _estimates(
     request: Request, value: float, influence: Floats, codes: Ints, counted: Mask
 ) -> tuple[Estimates, int]:
     """The variance is G / (G - 1) times the sum of squares, over the G clusters that count."""
-    sums, groups = np.bincount(codes, influence), int(np.count_nonzero(np.bincount(codes, counted)))
+    sums, groups = np.bincount(codes, influence), count_distinct(codes[counted])
     variance = groups / (groups - 1) * (sums @ sums) if groups > 1 else np.nan
     index = pd.Index([request.columns.term], name="term")
-    return Estimates(
-        index, np.array([value]), Spread(np.array([[variance]])), kind="overall"
-    ), groups
+    spread = Spread(np.array([[variance]]))
+    return Estimates(index, np.array([value]), spread, kind="overall"), groups
 
 
 def _specification(

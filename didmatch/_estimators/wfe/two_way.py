@@ -13,6 +13,7 @@ import numpy as np
 
 from didmatch._errors import DidmatchError
 from didmatch._numerics.absorb import Absorber, FixedEffect
+from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import blocks
 from didmatch._panel.observed import Observed
 from didmatch._staggered.paths import Paths
@@ -153,7 +154,7 @@ def unweighted(data: Observed) -> Weighted | None:
         [FixedEffect(unit, len(data.units)), FixedEffect(period, len(data.periods))], w
     )
     d, y = absorber.sweep(data.treated[data.present] * 1.0), absorber.sweep(data.y[data.present])
-    weighted = d if w is None else d * w
+    weighted = weigh(d, w)
     if (size := weighted @ d) < 1e-9:
         return None
     estimate = float(weighted @ y / size)
