@@ -180,7 +180,8 @@ class Deferred:
         return Deferred(self.recipe, self.jacobian[rows], self.unknown[rows])
 
     def blank(self, unknown: Mask) -> Deferred:
-        return replace(self, unknown=self.unknown | unknown)
+        is_new = (unknown & ~self.unknown).any()
+        return replace(self, unknown=self.unknown | unknown) if is_new else self
 
 
 AnySpread: TypeAlias = Spread | Deferred

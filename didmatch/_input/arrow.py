@@ -106,7 +106,7 @@ def read_feather(stored: Stored, wanted: Collection[str]) -> Source:
 
 
 @dataclass(frozen=True)
-class _Part:
+class _File:
     """One Parquet file."""
 
     path: Path
@@ -126,7 +126,7 @@ def read_parquet(stored: Stored, ledger: Ledger) -> Source:
         keys = {unquote(key): unquote(value) for key, _, value in pairs}
         called = stored.name if path == stored.path else path.name
         with reading(called), parquet.ParquetFile(path) as file:
-            parts.append(_Part(path, file.schema_arrow, file.metadata.num_rows, keys))
+            parts.append(_File(path, file.schema_arrow, file.metadata.num_rows, keys))
     names = dict.fromkeys(name for part in parts for name in [*part.schema.names, *part.keys])
     parts = [part for part in parts if part.nrows]
 
@@ -166,7 +166,7 @@ def _to_read(stored: Stored, ledger: Ledger) -> list[Path]:
     return files
 
 
-def _column(parts: list[_Part], name: str, ledger: Ledger) -> Iterator[pd.Series]:
+def _column(parts: list[_File], name: str, ledger: Ledger) -> Iterator[pd.Series]:
     import pyarrow as pa
 
     kinds = [part.schema.field(name).type for part in parts if name in part.schema.names]
@@ -187,7 +187,7 @@ def _column(parts: list[_Part], name: str, ledger: Ledger) -> Iterator[pd.Series
         yield from (to_pandas(piece, name) for piece in pieces)
 
 
-def _pieces(part: _Part, name: str, key: Any, kind: Any) -> Iterator[Any]:
+def _pieces(part: _File, name: str, key: Any, kind: Any) -> Iterator[Any]:
     import pyarrow as pa
     from pyarrow import parquet
 
@@ -201,7 +201,7 @@ def _pieces(part: _Part, name: str, key: Any, kind: Any) -> Iterator[Any]:
                 yield piece if piece.type == kind else piece.cast(kind)
 
 
-def _key_values(parts: list[_Part], name: str) -> Any:
+def _key_values(parts: list[_File], name: str) -> Any:
     """Each file's value of a partition key: numbers, unless that would merge 01 with 1."""
     import pyarrow as pa
 

@@ -174,7 +174,7 @@ def _comparisons(
 
 def _gmm_weighting(
     plan: Plan, method: str, network: Network, widths: Ints, parts: list[Part]
-) -> tuple[str, combine.Weighting | None]:
+) -> tuple[str, combine.LinkWeights | None]:
     """A link on a few units has a noisy estimate and too small a variance, and dominates."""
     used = network.connected(widths)
     sizes = network.units[used].min(axis=1)

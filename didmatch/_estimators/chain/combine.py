@@ -19,7 +19,7 @@ from didmatch._types import Floats, Ints, Mask
 _RIDGE = 1e-3  # on the diagonal of the within weighting, which is singular on a balanced panel
 _AMPLE = np.iinfo(np.int32).max
 
-Weighting = Callable[[Ints, Floats], Floats]
+LinkWeights = Callable[[Ints, Floats], Floats]
 """From the links in use and their incidence matrix W to K W."""
 
 
@@ -106,7 +106,7 @@ class Network:
         cohort, _, end = self._ends()
         return np.flatnonzero(self.exists & (widths[cohort, end] > 0))
 
-    def gmm(self, widths: Ints, weighting: Weighting | None) -> tuple[Any, Ints, dict[int, str]]:
+    def gmm(self, widths: Ints, weighting: LinkWeights | None) -> tuple[Any, Ints, dict[int, str]]:
         """Least squares of the links on the effects that they are differences of.
 
         Gives cells x links, the width of each cell's paths, and the cells that have none.

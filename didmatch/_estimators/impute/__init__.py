@@ -17,7 +17,7 @@ from didmatch._backend import Backend, Fitted, Request
 from didmatch._errors import count, listing, panel_size
 from didmatch._estimators.impute.effects import Effects
 from didmatch._estimators.impute.placebos import Placebos
-from didmatch._estimators.impute.rows import Rows, read_rows
+from didmatch._estimators.impute.rows import RowsInUse, read_rows
 from didmatch._estimators.impute.untreated import fit_untreated, keep_identified
 from didmatch._estimators.impute.weights import linear_weights
 from didmatch._formula.arguments import whole_number
@@ -142,7 +142,7 @@ def _cells(
 
 
 def _facts(
-    request: Request, rows: Rows, effects: Effects
+    request: Request, rows: RowsInUse, effects: Effects
 ) -> tuple[dict[str, str], dict[str, float]]:
     options, units = request.options, int(effects.takes_part.sum())
     treated = int(np.count_nonzero(effects.is_imputed))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from didmatch._estimators.impute.rows import Rows
+from didmatch._estimators.impute.rows import RowsInUse
 from didmatch._types import Floats, Ints
 
 
@@ -21,7 +21,7 @@ class Columns:
     """Slots x columns, sparse; None if there are none."""
 
     @classmethod
-    def of(cls, rows: Rows, covariates: Floats) -> Columns:
+    def of(cls, rows: RowsInUse, covariates: Floats) -> Columns:
         """`covariates` is covariates x slots."""
         present, values, places, size = rows.weights.ravel() > 0, [], [], 0
         for codes in rows.effects:

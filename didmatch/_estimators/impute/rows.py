@@ -23,7 +23,7 @@ from didmatch._types import ALL, Array, Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowsInUse:
     """Groups are the cohorts, any that adopt after the periods in use, and the never treated."""
 
     unit: str
@@ -67,7 +67,7 @@ class Rows:
         return int(units.sum()) if self.clusters is None else count_distinct(self.clusters[units])
 
 
-def read_rows(request: Request, x: Terms, effects: Sequence[Effect]) -> Rows:
+def read_rows(request: Request, x: Terms, effects: Sequence[Effect]) -> RowsInUse:
     """Rows with a missing value or no weight go, but never their units."""
     sample, options = request.sample(), request.options
     grid, clock = sample.grid, sample.grid.clock
@@ -118,7 +118,7 @@ def read_rows(request: Request, x: Terms, effects: Sequence[Effect]) -> Rows:
     weights = filled(weighting[0]).values if weighting else present * 1.0
     adopted = np.append(clock.ticks, np.nan)[np.minimum(dates, len(clock))]
     request.scope.release()
-    return Rows(
+    return RowsInUse(
         unit=grid.unit,
         time=clock.name,
         periods=clock.labels[kept],

@@ -14,7 +14,7 @@ import scipy
 
 from didmatch._errors import count, listing
 from didmatch._estimators.impute.columns import Columns
-from didmatch._estimators.impute.rows import Rows
+from didmatch._estimators.impute.rows import RowsInUse
 from didmatch._input.ledger import Ledger
 from didmatch._numerics.arrays import as_array, reciprocal
 from didmatch._numerics.basis import steadied
@@ -31,7 +31,7 @@ _ROUNDING = 1e-13
 class Untreated:
     """The projection on unit effects and the columns q, under some rows' weights."""
 
-    def __init__(self, rows: Rows, columns: Columns, weights: Floats) -> None:
+    def __init__(self, rows: RowsInUse, columns: Columns, weights: Floats) -> None:
         from scipy.sparse.linalg import splu
 
         self.rows, self.weights, self.columns = rows, weights, columns
@@ -92,14 +92,14 @@ class Untreated:
         return as_array(sums), loadings.T
 
 
-def fit_untreated(rows: Rows) -> Untreated:
+def fit_untreated(rows: RowsInUse) -> Untreated:
     weights = rows.weights.copy()
     for group, clean in enumerate(rows.clean):
         weights[rows.members(group), clean:] = 0
     return Untreated(rows, Columns.of(rows, _covariates(rows)), weights)
 
 
-def _covariates(rows: Rows) -> Floats:
+def _covariates(rows: RowsInUse) -> Floats:
     """Less unit and period effects, scaled and steadied: their units and origins cannot matter."""
     found, present = np.zeros((len(rows.covariates), rows.y.size)), (rows.weights > 0) * 1.0
     if not rows.covariates:

@@ -10,7 +10,7 @@ from didmatch._backend import Backend, Fitted, Request
 from didmatch._errors import count
 from didmatch._estimators.regression import averages, events, inference, poisson, saturated, timing
 from didmatch._estimators.regression.coefficients import Coefficients
-from didmatch._estimators.regression.covariance import Errors
+from didmatch._estimators.regression.covariance import Sandwich
 from didmatch._estimators.regression.families import families
 from didmatch._estimators.regression.inference import Inference
 from didmatch._estimators.regression.instruments import two_stage
@@ -36,7 +36,7 @@ def _run(request: Request, _: None) -> Fitted:
         fitted = _with_cells(fitted, model, fit, found, support)
     else:
         fitted = _with_events(replace(fitted, rows=found.rows(fit)), model, fit, support, treatment)
-    is_event_study = model.sunab or any(path.term.is_relative for path in model.paths)
+    is_event_study = model.sunab or any(timeline.term.is_relative for timeline in model.timelines)
     if fitted.estimator in ("TWFE", "OLS") and not is_event_study:
         timing.note_staggering(model, indicators, treatment)
     if fitted.pretest_df and request.options.inference in ("jackknife", "wild"):
@@ -44,7 +44,7 @@ def _run(request: Request, _: None) -> Fitted:
     return fitted
 
 
-def _estimate(request: Request) -> tuple[Errors, Coefficients]:
+def _estimate(request: Request) -> tuple[Sandwich, Coefficients]:
     if request.options.family == "poisson":
         _, errors, solution = poisson.estimate(request)
         return errors, Coefficients.of(solution)
@@ -53,16 +53,16 @@ def _estimate(request: Request) -> tuple[Errors, Coefficients]:
         is_wide = len(model.sunab.names) > saturated.STRUCTURED_ABOVE
         frame = saturated.layout(model) if is_wide else ""
         if not isinstance(frame, str):
-            errors = Errors.of(model)
+            errors = Sandwich.of(model)
             return errors, saturated.fit(model, frame, errors)
         model = model.with_cells(frame)
-    errors = Errors.of(model)
+    errors = Sandwich.of(model)
     return errors, Coefficients.of(
         (two_stage if model.endogenous else least_squares)(model, errors)
     )
 
 
-def _described(errors: Errors, fit: Coefficients, found: Inference) -> Fitted:
+def _described(errors: Sandwich, fit: Coefficients, found: Inference) -> Fitted:
     """All but the estimates."""
     model, solution = errors.model, fit.solution
     formula, options = model.request.formula, model.request.options
@@ -107,13 +107,15 @@ def _with_cells(
     placebos = np.flatnonzero(cells.placebo & np.isfinite(cells.values))
     cohort = cells.cohort[placebos]
     studies = (
-        events.event_studies(model, found.rows(fit), fit.identified, None) if model.paths else []
+        events.event_studies(model, found.rows(fit), fit.identified, None)
+        if model.timelines
+        else []
     )
     return replace(
         fitted,
         rows=averages.table(model, fit, found, cells),
         cells=cells,
-        events={own.path.term.node.label: own.rows for own in studies},
+        events={own.timeline.term.node.label: own.rows for own in studies},
         covariates=_other_terms(model, sunab.node),
         lost=describe_losses(cells, {}),
         pretest_df=support.pretest_df(
@@ -138,7 +140,7 @@ def _with_events(
     limits = [df for names in tested if (df := support.pretest_df(names, len(names))) is not None]
     fitted = replace(
         fitted,
-        events={own.path.term.node.label: own.rows for own in studies},
+        events={own.timeline.term.node.label: own.rows for own in studies},
         pretest_df=min(limits, default=None),
     )
     if main is None:
@@ -146,7 +148,7 @@ def _with_events(
     return replace(
         fitted,
         event=main.rows,
-        covariates=_other_terms(model, main.path.term.node),
+        covariates=_other_terms(model, main.timeline.term.node),
         lost=main.lost,
         unanchored=main.unanchored,
         event_unit=main.unit(model, frame),

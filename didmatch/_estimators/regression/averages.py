@@ -98,10 +98,9 @@ def table(model: Model, fit: Coefficients, found: Inference, cells: Cells) -> Es
     arbitrary = fit.identified.arbitrary
     values = np.append(np.where(arbitrary, np.nan, fit.values)[others], averages.values)
     unknown = stacked(found.unknown | arbitrary, np.isnan(averages.se))
-    spread, lone = (
-        found.spread.transform(jacobian).blank(unknown),
-        stacked(found.lone, averages.lone),
-    )
+    lone = stacked(found.lone, averages.lone)
+    # Alone, the averages have their covariance already.
+    spread = (found.spread.transform(jacobian) if len(others) else averages.spread).blank(unknown)
     if found.left_out is not None and cells.left_out is not None:
         members = scipy.sparse.csr_array(
             (np.ones(len(used)), (used, row[used])), (len(at), len(names))

@@ -20,7 +20,6 @@ from didmatch._inference.linear import Linear
 from didmatch._inference.spread import AnySpread, Spread
 from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import distinct_rows
-from didmatch._numerics.linear import inverse
 from didmatch._types import Floats, Mask
 
 MAX_WEIGHTS = 50_000_000  # on the outcomes, that the small-sample method may hold
@@ -77,17 +76,11 @@ def cancelled(solution: Solution, covariance: Floats) -> Mask:
     return np.diag(covariance) < _CANCELLED * classical
 
 
-def bread(solution: Solution) -> Floats:
-    """The coefficients are this times the regressors' weighted products with the outcome."""
-    kept = solution.kept
-    return solution.reported(inverse(solution.within.gram[np.ix_(kept, kept)]))
-
-
 def influence(solution: Solution, units: Units) -> Part:
     """Each unit's, on the coefficients."""
     within, k = solution.within, len(solution.kept)
     scores = weigh(solution.residuals, within.model.weights)
-    values = bread(solution) @ within.x.take(solution.kept).totals(scores, units.codes, len(units))
+    values = solution.bread @ within.x.take(solution.kept).totals(scores, units.codes, len(units))
     return Part.of_groups(np.arange(k), range(units.pieces.groups), units.pieces.bounds, values)
 
 
@@ -110,7 +103,7 @@ def outcome_weights(solution: Solution, units: Units, most: int) -> tuple[Any, F
     sums = x.totals(weigh(np.ones(model.n), model.weights), slots, len(members) * length)
     shares = sizes / np.bincount(profile, sizes)[profile]
     loadings = scipy.sparse.csr_array((shares, (np.arange(len(units)), profile)))
-    return loadings, sums.T @ bread(solution).T
+    return loadings, sums.T @ solution.bread.T
 
 
 def _linearise(solution: Solution, units: Units) -> Linearised | str:

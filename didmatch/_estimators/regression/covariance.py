@@ -17,7 +17,7 @@ from didmatch._types import Floats
 
 
 @dataclass(frozen=True)
-class Errors:
+class Sandwich:
     """With n rows, K parameters and G clusters (the fewest, or periods for NW and DK):
 
     - iid and robust errors scale by n / (n - K), and use t(n - K);
@@ -34,7 +34,7 @@ class Errors:
     groups: int | None
 
     @classmethod
-    def of(cls, model: Model) -> Errors:
+    def of(cls, model: Model) -> Sandwich:
         effects, kind = model.effects, model.vcov.kind
         levels = [effect for effect in effects if effect.intercept]
         slopes = sum(effect.size * len(effect.slopes) for effect in effects)

@@ -17,10 +17,14 @@ from didmatch._errors import listing
 from didmatch._estimators.regression.families import related
 from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.solve import Solution
-from didmatch._numerics.linear import inverse
 from didmatch._terms.matrix import Column
 from didmatch._types import Floats, Ints, Mask
 
+EVENT_ADVICE = (
+    "An event study needs a reference period in which each cohort is seen, and controls in the "
+    "same periods and groups. Without never-treated units, or with a trend for each unit, it "
+    "needs a second reference period or binned ends."
+)
 _ROUNDING = 1e-5  # of a lost column's length: a smaller part of another in it is none
 
 
@@ -79,7 +83,7 @@ def _dependence(solution: Solution, lost: Ints) -> tuple[Floats, Mask]:
     within, kept = solution.within, solution.kept
     products = within.gram[np.ix_(kept, lost)]
     if products.any():
-        products = inverse(within.gram[np.ix_(kept, kept)]) @ products
+        products = within.bread(kept) @ products
     loadings = solution.reported(products)
     bars = np.tile(_ROUNDING * within.lengths[lost], (len(kept), 1))
     if within.model.intercept:
@@ -123,7 +127,7 @@ def _report(solution: Solution, found: Identified, culprits: list[str]) -> None:
         f"The data do not identify {listing(names, 4)}: any value fits equally well, given a "
         f"matching one for {listing(culprits, 2)}."
     )
-    events = [p.names for p in model.paths if p.term.is_relative]
+    events = [p.names for p in model.timelines if p.term.is_relative]
     events += [list(model.sunab.names)] if model.sunab else []
     known = set(solution.names) - set(names)
     failed = [own for own in events if set(names) & set(own)]
@@ -131,10 +135,3 @@ def _report(solution: Solution, found: Identified, culprits: list[str]) -> None:
     if not known or any(known.isdisjoint(own) for own in failed):
         raise ledger.error(f"{problem} {advice}")
     ledger.warn(f"{problem} They have no estimate. {advice}")
-
-
-EVENT_ADVICE = (
-    "An event study needs a reference period in which each cohort is seen, and controls in the "
-    "same periods and groups. Without never-treated units, or with a trend for each unit, it "
-    "needs a second reference period or binned ends."
-)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from didmatch._errors import count, listing
 from didmatch._estimators.regression.estimability import Identified
-from didmatch._estimators.regression.indicators import Path
+from didmatch._estimators.regression.indicators import Timeline
 from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.timing import Frame
 from didmatch._inference.estimates import Estimates
@@ -25,7 +25,7 @@ from didmatch._types import Mask
 class Event:
     """The coefficients of one `i()`, by time."""
 
-    path: Path
+    timeline: Timeline
     rows: Estimates
     names: pd.Index
     """Of those rows' columns."""
@@ -53,11 +53,11 @@ class Event:
 
     def unit(self, model: Model, frame: Frame | None) -> str:
         """What event time counts, if in some unit it moves with the clock."""
-        if frame is None or not self.path.term.is_relative:
+        if frame is None or not self.timeline.term.is_relative:
             return ""
         first = _is_on(model, self.names[0]).argmax()
         rows = np.flatnonzero(frame.unit.codes == frame.unit.codes[first])
-        variable, times = self.path.term.variables[0], self.path.term.times
+        variable, times = self.timeline.term.variables[0], self.timeline.term.times
         assert times is not None
         event = times.to_numpy(float)[variable.values[model.rows][rows]]
         dates = frame.clock.ticks[frame.period[rows]] - event
@@ -67,7 +67,7 @@ class Event:
 def event_studies(
     model: Model, rows: Estimates, identified: Identified, frame: Frame | None
 ) -> list[Event]:
-    found = (_event_study(path, rows, identified) for path in model.paths)
+    found = (_event_study(timeline, rows, identified) for timeline in model.timelines)
     return [_with_bins(event, model, frame) for event in found if event]
 
 
@@ -76,23 +76,23 @@ def standing_out(events: list[Event]) -> Event | None:
 
     Between equals, as i(year, treated) and i(year, income), only the user can choose.
     """
-    terms = [event.path.term for event in events]
+    terms = [event.timeline.term for event in events]
     ranks = [2 if term.is_relative else len(term.variables) - 1 for term in terms]
     best = [event for event, rank in zip(events, ranks, strict=True) if rank == max(ranks)]
     return best[0] if len(best) == 1 else None
 
 
-def _event_study(path: Path, rows: Estimates, identified: Identified) -> Event | None:
+def _event_study(timeline: Timeline, rows: Estimates, identified: Identified) -> Event | None:
     """Placebos are the negative times, or those before the reference. A lost time is NaN."""
-    names = pd.Index(path.names)
+    names = pd.Index(timeline.names)
     at = rows.index.get_indexer(names)
-    estimated = path.times[at >= 0]
+    estimated = timeline.times[at >= 0]
     if len(estimated) == 0:
         return None
-    omitted = path.times[names.isin(identified.references)]
-    reference = tuple(sorted(t for t in (*path.reference, *omitted) if _is_near(t, estimated)))
-    shown = (at >= 0) | (names.isin(identified.lost) & _is_near(path.times, estimated))
-    times, at = path.times[shown], at[shown]
+    omitted = timeline.times[names.isin(identified.references)]
+    reference = tuple(sorted(t for t in (*timeline.reference, *omitted) if _is_near(t, estimated)))
+    shown = (at >= 0) | (names.isin(identified.lost) & _is_near(timeline.times, estimated))
+    times, at = timeline.times[shown], at[shown]
     relative = is_number(times) and min(times.min(), *reference, 0) < 0 <= times.max()
     start = 0 if relative else max(reference, default=times[0])
     taken = rows.take(np.maximum(at, 0))
@@ -106,9 +106,9 @@ def _event_study(path: Path, rows: Estimates, identified: Identified) -> Event |
         kind="event",
         reference=reference,
         placebo=np.asarray(times < start),
-        binned=path.binned[shown],
+        binned=timeline.binned[shown],
     )
-    return Event(path, study, names[shown])
+    return Event(timeline, study, names[shown])
 
 
 def _is_near(time: Any, times: pd.Index) -> Any:
@@ -121,7 +121,7 @@ def _is_near(time: Any, times: pd.Index) -> Any:
 
 def _with_bins(event: Event, model: Model, frame: Frame | None) -> Event:
     """An end that some unit is at in several periods was binned before the fit."""
-    if frame is None or not event.path.term.is_relative or event.rows.binned is None:
+    if frame is None or not event.timeline.term.is_relative or event.rows.binned is None:
         return event
     binned: Mask = event.rows.binned.copy()
     for end in (0, -1):

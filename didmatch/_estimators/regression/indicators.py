@@ -26,7 +26,7 @@ MAX_INDICATORS = 5_000
 
 
 @dataclass(frozen=True)
-class Path:
+class Timeline:
     """Where the coefficients of an `i()` lie in time."""
 
     term: Indicators
@@ -83,7 +83,7 @@ class Indicators:
                 "they serve as controls."
             )
 
-    def columns(self, rows: Rows, has_intercept: bool) -> tuple[list[Column], Path | None]:
+    def columns(self, rows: Rows, has_intercept: bool) -> tuple[list[Column], Timeline | None]:
         """The columns on the rows in use. Alone and without `ref`, the first level is omitted."""
         first, *others = (variable.take(rows) for variable in self.variables)
         columns, kept, omitted, binned = self._levels(first, "", has_intercept and not others)
@@ -100,7 +100,7 @@ class Indicators:
         assert own is not None
         shown, reference = (times[own.get_indexer(labels)] for labels in (kept, omitted))
         names = [column.name for column in columns]
-        return columns, Path(self, names, shown, tuple(reference), binned)
+        return columns, Timeline(self, names, shown, tuple(reference), binned)
 
     def _check_width(self, width: int) -> None:
         if width > MAX_INDICATORS:

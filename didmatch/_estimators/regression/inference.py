@@ -10,7 +10,7 @@ from didmatch._backend import Request
 from didmatch._errors import DidmatchError, count, listing
 from didmatch._estimators.regression import leverage
 from didmatch._estimators.regression.coefficients import TOO_LARGE, Coefficients, cancelled
-from didmatch._estimators.regression.covariance import Errors
+from didmatch._estimators.regression.covariance import Sandwich
 from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.support import Support
 from didmatch._estimators.regression.timing import Treatment
@@ -86,7 +86,7 @@ def check(request: Request) -> None:
 
 
 def infer(
-    fit: Coefficients, errors: Errors, support: Support, treatment: Treatment | None
+    fit: Coefficients, errors: Sandwich, support: Support, treatment: Treatment | None
 ) -> Inference:
     """The method that was asked for; by default, the small-sample one where rows are thin."""
     model = errors.model
@@ -148,7 +148,7 @@ def _obstacle(model: Model, treatment: Treatment | None) -> str:
 
 
 def _adjusted(
-    fit: Coefficients, errors: Errors, treatment: Treatment | None, plain: Inference
+    fit: Coefficients, errors: Sandwich, treatment: Treatment | None, plain: Inference
 ) -> Inference | str:
     assert treatment is not None
     model, cohorts = errors.model, treatment.cohorts()
@@ -176,7 +176,7 @@ def clusters_of(model: Model) -> tuple[Ints, list[bool]]:
     return np.arange(model.n), [False] * len(model.effects)
 
 
-def _jackknife(fit: Coefficients, errors: Errors, plain: Inference) -> Inference:
+def _jackknife(fit: Coefficients, errors: Sandwich, plain: Inference) -> Inference:
     model = errors.model
     leave_out = leverage.two_stage_left_out if model.endogenous else leverage.left_out
     left_out = leave_out(fit.solution, *clusters_of(model))
@@ -187,7 +187,7 @@ def _jackknife(fit: Coefficients, errors: Errors, plain: Inference) -> Inference
     return Inference(plain.spread, unknown, df, short, long, left_out=left_out)
 
 
-def _wild(fit: Coefficients, errors: Errors, plain: Inference) -> Inference:
+def _wild(fit: Coefficients, errors: Sandwich, plain: Inference) -> Inference:
     model = errors.model
     options = model.request.options
     cross, scores, loadings = leverage.cluster_sums(fit.solution, *clusters_of(model))
@@ -204,7 +204,7 @@ def _wild(fit: Coefficients, errors: Errors, plain: Inference) -> Inference:
     return replace(plain, spread=spread, short=short, long=long, make=wild.Wild)
 
 
-def _warn_of_thin(fit: Coefficients, errors: Errors, thin: str, reason: str) -> None:
+def _warn_of_thin(fit: Coefficients, errors: Sandwich, thin: str, reason: str) -> None:
     if not thin:
         return
     model, remedy = errors.model, "Leave out inference= for the small-sample method."

@@ -3,7 +3,7 @@
 import numpy as np
 
 from didmatch._errors import DidmatchError, count
-from didmatch._estimators.regression.covariance import Errors
+from didmatch._estimators.regression.covariance import Sandwich
 from didmatch._estimators.regression.instruments_tests import Stages, specification_tests
 from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.solve import Solution, Within
@@ -16,7 +16,7 @@ WEAK = 10
 _EXACT = 1e-13  # share of a column's sum of squares that rounding leaves of a perfect fit
 
 
-def two_stage(model: Model, errors: Errors) -> Solution:
+def two_stage(model: Model, errors: Sandwich) -> Solution:
     """Regress the outcome on what the instruments and the other terms predict."""
     stages = _identify(model, errors)
     within, first = stages.within, stages.first
@@ -37,12 +37,12 @@ def two_stage(model: Model, errors: Errors) -> Solution:
     return solution
 
 
-def _identify(model: Model, errors: Errors) -> Stages:
+def _identify(model: Model, errors: Sandwich) -> Stages:
     """Sort the columns into their roles, without those that repeat others."""
     columns = [*model.columns, *model.endogenous, *model.instruments]
     check_entries(model.n, len(columns))
     within = Within(model, columns)
-    ends = np.cumsum([model.intercept + len(model.columns), len(model.endogenous)])
+    ends = [within.endogenous.start, within.endogenous.stop]
     exogenous, endogenous, instruments = np.split(np.arange(len(within.names)), ends)
     first = within.usable(np.concatenate([exogenous, instruments]))
     exogenous, instruments = first[first < ends[0]], first[first >= ends[0]]

@@ -9,12 +9,11 @@ the two are Sargan's test, and Wu and Hausman's.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
 
-from didmatch._estimators.regression.covariance import Errors
+from didmatch._estimators.regression.covariance import Sandwich
 from didmatch._estimators.regression.solve import Solution, Within
 from didmatch._inference.wald import WaldTest
 from didmatch._numerics.arrays import weigh
@@ -30,7 +29,7 @@ class Stages:
     """The positions of the absorbed columns that play each role."""
 
     within: Within
-    errors: Errors
+    errors: Sandwich
     exogenous: Ints
     endogenous: Ints
     instruments: Ints
@@ -40,9 +39,9 @@ class Stages:
         """The regressors of the first stage."""
         return np.concatenate([self.exogenous, self.instruments])
 
-    @cached_property
+    @property
     def bread(self) -> Floats:
-        return inverse(self.within.gram[np.ix_(self.first, self.first)])
+        return self.within.bread(self.first)
 
 
 def specification_tests(solution: Solution, stages: Stages, residuals: Floats) -> None:
@@ -75,7 +74,7 @@ def _endogeneity(stages: Stages, suspects: Ints) -> WaldTest:
     """The moments' covariance is taken under the hypothesis, from least squares."""
     within, q = stages.within, len(suspects)
     terms = np.concatenate([stages.exogenous, stages.endogenous])
-    beta = inverse(within.gram[np.ix_(terms, terms)]) @ within.gram[terms, -1]
+    beta = within.bread(terms) @ within.gram[terms, -1]
     instruments = np.concatenate([stages.instruments, suspects])
     moments = _Moments(stages, instruments, within.residuals(terms, beta))
     rise = max(moments.j(len(instruments)) - moments.j(len(stages.instruments)), 0.0)

@@ -42,7 +42,7 @@ class Hat:
         within, kept = solution.within, solution.kept if columns is None else columns
         model = within.model
         self.user, self.k = user, len(kept)
-        self._x, self.root = within.x.take(kept), _root(within.gram[np.ix_(kept, kept)])
+        self._x, self.root = within.x.take(kept), np.linalg.cholesky(within.bread(kept))
         self.loadings = within.reported(kept, self.root)
         """Coefficients x the first columns of Q."""
         self._scale = np.ones(model.n) if model.weights is None else np.sqrt(model.weights)
@@ -101,10 +101,6 @@ class Hat:
             )
 
 
-def _root(gram: Floats) -> Floats:
-    return np.linalg.cholesky(inverse(gram))
-
-
 def corrected(solution: Solution, kind: str) -> tuple[Floats, Mask]:
     """HC2 or HC3, and the coefficients without an error, since they rest on a row of leverage 1."""
     within, kept = solution.within, solution.kept
@@ -121,7 +117,7 @@ def corrected(solution: Solution, kind: str) -> tuple[Floats, Mask]:
         unknown |= _lean(hat.loadings, q[left[rows] <= _WHOLE]).any(axis=0)
     inflation = np.where(left > _WHOLE, left, np.inf) ** (-0.5 if kind == "HC2" else -1)
     scores = weigh(solution.residuals * inflation, model.weights)
-    bread = solution.reported(inverse(within.gram[np.ix_(kept, kept)]))
+    bread = solution.bread
     return bread @ sandwich.independent(within.x.take(kept), scores) @ bread.T, unknown
 
 
@@ -147,15 +143,14 @@ def two_stage_left_out(solution: Solution, clusters: Ints, nested: Sequence[bool
     """The same with instruments. Q spans them too, and both stages are solved in its terms."""
     within, kept = solution.within, solution.kept
     model, every = within.model, np.arange(len(within.names))
-    start = model.intercept + len(model.columns)
-    first = within.independent(np.delete(every, np.s_[start : start + len(model.endogenous)]))
+    first = within.independent(np.delete(every, within.endogenous))
     spanned = within.independent(every)
     hat = Hat(solution, nested, 'inference="jackknife"', spanned)
     size, k = int(clusters.max()) + 1, hat.k
     hat.check_size(size * k)
     z, x = (hat.root.T @ within.gram[np.ix_(spanned, own)] for own in (first, kept))
     z = np.linalg.qr(z)[0]
-    root = _root(x.T @ z @ z.T @ x)
+    root = np.linalg.cholesky(inverse(x.T @ z @ z.T @ x))
     x, loadings = x @ root, solution.reported(root)
     total = np.zeros(hat.width)
     total[:k] = hat.root.T @ within.x.take(spanned).cross(weigh(solution.residuals, model.weights))

@@ -10,7 +10,7 @@ import numpy as np
 
 from didmatch._backend import Request
 from didmatch._errors import show
-from didmatch._estimators.regression.indicators import MAX_INDICATORS, Indicators, Path
+from didmatch._estimators.regression.indicators import MAX_INDICATORS, Indicators, Timeline
 from didmatch._estimators.regression.sunab import Sunab
 from didmatch._estimators.regression.vcov import Vcov, read_vcov
 from didmatch._formula.nodes import Call, Node, is_call
@@ -42,7 +42,7 @@ class Model:
     keys: list[Codes]
     """The clusters; or the unit and period of autocorrelation-robust errors."""
     clock: Clock | None
-    paths: list[Path]
+    timelines: list[Timeline]
     """The `i()` terms whose levels lie in time."""
     sunab: Sunab | None
     rows: Rows
@@ -56,7 +56,7 @@ class Model:
     @property
     def periods(self) -> str:
         """How the periods were read, if anything depends on their order."""
-        scope, clocks = self.request.scope, [path.term.clock for path in self.paths]
+        scope, clocks = self.request.scope, [timeline.term.clock for timeline in self.timelines]
         if self.sunab is not None and not self.sunab.is_relative:
             clocks.insert(0, self.sunab.clock)
         if scope.panel and _first_lag(self.request):
@@ -146,12 +146,12 @@ class _Filter:
 
 def read_model(
     request: Request,
-    screen: Callable[[Model], tuple[Mask, str] | None] | None = None,
+    sieve: Callable[[Model], tuple[Mask, str] | None] | None = None,
     with_cells: bool = True,
 ) -> Model:
     """Evaluate the formula and the options, and drop the rows that cannot be used.
 
-    `screen` may name more of the model's rows to drop, and the reason, until it gives None.
+    `sieve` may name more of the model's rows to drop, and the reason, until it gives None.
     """
     formula, scope, left = request.formula, request.scope, _Filter(request)
     _check_lags(request)
@@ -178,7 +178,7 @@ def read_model(
         scaled = None if weights is None else weights[rows] / weights[rows].mean()
         intercept = formula.terms.intercept and not formula.effects
         centred = intercept or any(effect.intercept for effect in formula.effects)
-        coded, paths, sunab = factors.take(rows, centred, scaled)
+        coded, timelines, sunab = factors.take(rows, centred, scaled)
         limit = MAX_INDICATORS if factors.indicators else MAX_COLUMNS
         codes = [used[effect.name] for effect in formula.effects]
         model = Model(
@@ -197,7 +197,7 @@ def read_model(
             vcov,
             [used[key.name] for key in vcov.keys],
             clock,
-            paths,
+            timelines,
             sunab,
             rows,
             coded,
@@ -205,7 +205,7 @@ def read_model(
         return model.with_cells() if with_cells else model
 
     model = cut()
-    while screen and (found := screen(model)):
+    while sieve and (found := sieve(model)):
         where = np.zeros(len(left.keep), dtype=bool)
         where[model.rows] = found[0]
         left.drop(where, found[1])
@@ -236,21 +236,21 @@ class _Factors:
 
     def take(
         self, rows: Rows, centred: bool, weights: Floats | None
-    ) -> tuple[Coded, list[Path], Sunab | None]:
+    ) -> tuple[Coded, list[Timeline], Sunab | None]:
         """On the rows in use. `sunab()` has no columns yet."""
         coded: dict[str, Sequence[Variable | Column]] = {}
         for key, found in self.variables.items():
             coded[key] = taken = [v.take(rows) for v in found]
             if len(found) == 1:
                 _check_reference(self.factors[key], found[0], taken[0])
-        paths = []
+        timelines = []
         for key, term in self.indicators.items():
-            coded[key], path = term.columns(rows, centred)
-            paths += [path] if path else []
+            coded[key], timeline = term.columns(rows, centred)
+            timelines += [timeline] if timeline else []
         sunab = self.sunab.take(rows, weights) if self.sunab else None
         if sunab:
             coded[sunab.node.key] = []
-        return coded, paths, sunab
+        return coded, timelines, sunab
 
 
 def _check_reference(factor: Node, whole: Variable, used: Variable) -> None:

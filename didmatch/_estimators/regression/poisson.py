@@ -14,14 +14,13 @@ import scipy
 
 from didmatch._backend import Request
 from didmatch._errors import DidmatchError
-from didmatch._estimators.regression.covariance import Errors
+from didmatch._estimators.regression.covariance import Sandwich
 from didmatch._estimators.regression.model import Model
-from didmatch._estimators.regression.poisson_rows import Screen
+from didmatch._estimators.regression.poisson_rows import Sieve
 from didmatch._estimators.regression.solve import Solution, Within
 from didmatch._estimators.regression.vcov import Vcov, read_vcov
 from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import blocks
-from didmatch._numerics.linear import inverse
 from didmatch._parallel import progress
 from didmatch._types import Floats, Ints
 
@@ -33,19 +32,19 @@ _OVERDISPERSED = 1.5
 _ERRORS = ("cluster", "hetero", "iid", "NW", "DK")
 
 
-def estimate(request: Request) -> tuple[Model, Errors, Solution]:
+def estimate(request: Request) -> tuple[Model, Sandwich, Solution]:
     """The model on the rows that can be used, its kind of errors, and the estimates."""
     _refuse(request)
-    screen = Screen(request)
-    model, offset = screen.read()
+    sieve = Sieve(request)
+    model, offset = sieve.read()
     if model.vcov.kind == "iid" and request.options.vcov is None:
         model = replace(model, vcov=Vcov("hetero"))
-    errors = Errors.of(model)
+    errors = Sandwich.of(model)
     step = _maximise(model, offset)
     within = step.within
-    screen.report(model, [within.names[at] for at in step.kept])
+    sieve.report(model, [within.names[at] for at in step.kept])
     kept = within.usable(np.arange(len(within.names)))
-    if screen.terms and len(kept) == 0:
+    if sieve.terms and len(kept) == 0:
         raise request.ledger.error(
             "There is nothing to estimate: no term varies once the fixed effects, and the rows "
             "whose outcome is always 0, are removed."
@@ -105,7 +104,7 @@ class _Step:
         weights /= mean_weight
         within = Within(replace(model, y=index + gap, weights=weights), model.columns)
         kept = within.independent(np.arange(len(within.names)))
-        bread = inverse(within.gram[np.ix_(kept, kept)])
+        bread = within.bread(kept)
         beta = bread @ within.gram[kept, -1]
         residuals = within.residuals(kept, beta)
         gap -= residuals
@@ -166,7 +165,7 @@ def _shortened(model: Model, link: Floats, change: Floats) -> Floats:
     return change
 
 
-def _covariance(model: Model, errors: Errors, step: _Step) -> Floats:
+def _covariance(model: Model, errors: Sandwich, step: _Step) -> Floats:
     within = step.within
     sandwich = replace(errors, model=within.model).covariance(
         step.bread, within.x.take(step.kept), step.residuals

@@ -32,7 +32,7 @@ def _references(model: Model) -> dict[str, str]:
     return {v.name: show(v.levels[0]) for v in variables if v.levels is not None}
 
 
-class Screen:
+class Sieve:
     """Reads the model, taking rows out until its likelihood has a maximum."""
 
     def __init__(self, request: Request) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from didmatch._errors import DidmatchError, count, listing, warn
-from didmatch._estimators.regression.prediction_terms import Groups, NewRows, Recipe
+from didmatch._estimators.regression.prediction_terms import Coder, Groups, NewRows
 from didmatch._estimators.regression.redundancy import (
     UNMOVED,
     alike,
@@ -73,7 +73,7 @@ class _Absorbed:
 class _Predictor:
     """All that is kept of a fit to predict from it."""
 
-    recipe: Recipe
+    coder: Coder
     state: State
     panel: tuple[Name, Name] | None
     terms: dict[str, tuple[float, Floats]]
@@ -87,7 +87,7 @@ class _Predictor:
     def predict(self, scope: PanelScope, type: str = "response") -> Floats:
         """One number for each row of the new data, NaN where the fit cannot tell."""
         new = NewRows(PanelScope(scope.source, scope.ledger, self.panel, state=dict(self.state)))
-        total, columns = np.tile(self.constant, (len(new.lost), 1)), self.recipe.columns(new)
+        total, columns = np.tile(self.constant, (len(new.lost), 1)), self.coder.columns(new)
         for name, (mean, coefficients) in self.terms.items():
             total += np.outer(columns[name].values() - mean, coefficients)
         for name in columns.keys() - self.terms.keys():  # left out with separated rows
@@ -165,10 +165,10 @@ def tables(solution: Solution) -> dict[str, Callable[..., Any]]:
     terms = {name: (within.means[at], coefficients[at]) for at, name in enumerate(within.names)}
     if model.intercept:
         constant += terms.pop("Intercept")[1]
-    recipe = Recipe.of(model)
+    coder = Coder.of(model)
     instruments = {c.name for c in model.instruments} - {c.name for c in model.columns}
     predictor = _Predictor(
-        recipe,
+        coder,
         dict(scope.state),
         scope.panel,
         {name: own for name, own in terms.items() if name not in instruments},
@@ -183,9 +183,8 @@ def tables(solution: Solution) -> dict[str, Callable[..., Any]]:
 
 def _repeats(within: Within, kept: Ints) -> tuple[Floats, float]:
     """Redundancies among the terms, and how far rounding lets them move the fit's own rows."""
-    model = within.model
     lost, changes = term_redundancies(within, kept)
-    changes = changes[lost < model.intercept + len(model.columns) + len(model.endogenous)]
+    changes = changes[lost < within.endogenous.stop]
     if len(changes) == 0:
         return changes, UNMOVED
     repeats = np.random.default_rng(0).standard_normal((_PROBES, len(changes))) @ changes

@@ -164,7 +164,7 @@ class _Indicators:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Coder:
     """How to build the terms and instrumented columns. It holds nothing for each row."""
 
     formula: Formula
@@ -172,7 +172,7 @@ class Recipe:
     centred: bool
 
     @classmethod
-    def of(cls, model: Model) -> Recipe:
+    def of(cls, model: Model) -> Coder:
         formula = model.request.formula
         factors: dict[str, _Plain | _Indicators] = {}
         for node in (*formula.terms.factors, *formula.endogenous.factors):

@@ -4,7 +4,6 @@ import numpy as np
 
 from didmatch._estimators.regression.solve import Within
 from didmatch._numerics.groups import combine
-from didmatch._numerics.linear import inverse
 from didmatch._types import Floats, Ints
 
 UNMOVED = 1e-6
@@ -20,7 +19,7 @@ def term_redundancies(within: Within, kept: Ints) -> tuple[Ints, Floats]:
     changes = np.eye(len(within.gram))[lost]
     if len(lost) == 0:
         return lost, changes
-    changes[:, kept] = -within.gram[np.ix_(lost, kept)] @ inverse(within.gram[np.ix_(kept, kept)])
+    changes[:, kept] = -within.gram[np.ix_(lost, kept)] @ within.bread(kept)
     spread = np.sqrt(within.variation[lost] / within.model.n)
     spread = np.maximum(spread, UNMOVED * np.abs(within.means[lost]))
     return lost, changes / np.where(spread > 0, spread, 1)[:, None]

@@ -21,7 +21,7 @@ import scipy
 from didmatch._errors import count, listing, warn
 from didmatch._estimators.regression import coefficients, prediction
 from didmatch._estimators.regression.coefficients import Coefficients, Linearised
-from didmatch._estimators.regression.covariance import Errors
+from didmatch._estimators.regression.covariance import Sandwich
 from didmatch._estimators.regression.estimability import EVENT_ADVICE, identify
 from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.prediction_terms import Groups, NewRows
@@ -109,7 +109,7 @@ def _sets(linked: Any) -> Ints:
     return np.asarray(connected_components(scipy.sparse.csr_array(linked), directed=False)[1])
 
 
-class _Cells:
+class _Contrasts:
     """The groups' paths laid end to end, and the cells as contrasts of them."""
 
     def __init__(self, model: Model, frame: Frame) -> None:
@@ -126,8 +126,9 @@ class _Cells:
         omitted, base = sunab.codes == k, np.full(len(self.paths), -1)
         base[self.group[omitted]] = units.period[omitted]
         rows = representatives(sunab.codes, k + 1)[:k]
-        own, never = self.group[rows] * length, (len(self.paths) - 1) * length
-        period, base = units.period[rows], base[self.group[rows]]
+        self.cohort = self.group[rows]
+        own, never = self.cohort * length, (len(self.paths) - 1) * length
+        period, base = units.period[rows], base[self.cohort]
         start = np.maximum(base, 0)
         places = np.array([own + period, own + start, never + period, never + start])
         sets = np.concatenate([path.sets for path in self.paths])[places]
@@ -141,7 +142,7 @@ class _Cells:
     def rank(self) -> int:
         """How many parameters the cells add to the unit and period effects."""
         seen, length = scipy.sparse.csr_array(self.units.mass > 0), self.units.periods
-        pooled = length - 1 - _sets(seen.T @ seen).max()
+        pooled = length - 1 - _sets(scipy.sparse.block_array([[None, seen], [seen.T, None]])).max()
         return int(sum(length - 1 - path.sets.max() for path in self.paths) - pooled)
 
     def shares(self, values: Floats) -> list[Floats]:
@@ -153,9 +154,9 @@ class _Cells:
         return self.contrasts @ np.concatenate([own.sum(axis=0) for own in self.shares(values)])
 
 
-def fit(model: Model, frame: Frame, errors: Errors) -> Coefficients:
+def fit(model: Model, frame: Frame, errors: Sandwich) -> Coefficients:
     """The covariates, and then the cells."""
-    sunab, cells = model.sunab, _Cells(model, frame)
+    sunab, cells = model.sunab, _Contrasts(model, frame)
     assert sunab is not None
     units, k = cells.units, len(sunab.names)
     by_period = combine([(cells.group, len(cells.paths)), (units.period, units.periods)])
@@ -190,9 +191,7 @@ def fit(model: Model, frame: Frame, errors: Errors) -> Coefficients:
         return Linearised(parts, influence.width, partial(_linear, cells, slopes, places), jacobian)
 
     counts = units.pieces.counts
-    is_bare = (counts[cells.group[representatives(sunab.codes, k + 1)[:k]]] == 1) & (
-        counts[-1] == 1
-    )
+    is_bare = (counts[cells.cohort] == 1) & (counts[-1] == 1)
     solution, tables = _two_way(model, slopes, values)
     return Coefficients(
         solution,
@@ -207,7 +206,7 @@ def fit(model: Model, frame: Frame, errors: Errors) -> Coefficients:
     )
 
 
-def _report(model: Model, cells: _Cells) -> None:
+def _report(model: Model, cells: _Contrasts) -> None:
     assert model.sunab is not None
     if not cells.known.all():
         names = np.array(model.sunab.names)[~cells.known]
@@ -217,7 +216,7 @@ def _report(model: Model, cells: _Cells) -> None:
         ledger.warn(f"{problem} They have no estimate. {EVENT_ADVICE}")
 
 
-def _linear(cells: _Cells, slopes: Solution, places: Ints) -> Linear:
+def _linear(cells: _Contrasts, slopes: Solution, places: Ints) -> Linear:
     """In a large panel the slopes borrow no variance, and their errors stay the plain ones."""
     units, width = cells.units, len(slopes.kept)
     profiles = [

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from didmatch._estimators.regression import rounding
-from didmatch._estimators.regression.covariance import Errors
+from didmatch._estimators.regression.covariance import Sandwich
 from didmatch._estimators.regression.model import Model
 from didmatch._numerics.absorb import Absorber
 from didmatch._numerics.arrays import weigh
@@ -37,6 +37,11 @@ class Solution:
     """The coefficients of the `kept` columns, as `within` holds them."""
     residuals: Floats
     remarks: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def bread(self) -> Floats:
+        """The coefficients are this times the regressors' weighted products with the outcome."""
+        return self.reported(self.within.bread(self.kept))
 
     def reported(self, changes: Floats) -> Floats:
         """How changes in `beta`, one in each column, move the `coefficients`."""
@@ -82,6 +87,7 @@ class Within:
         """The same, with nothing removed."""
         self._columns, self._redundant = columns, gone
         self._replaced: dict[int, Floats] = {}
+        self._breads: dict[bytes, Floats] = {}
         self._condition([at for at in plain[:-1] if rounding.has_numbers(columns[at])])
 
     def _condition(self, numeric: list[int]) -> None:
@@ -104,9 +110,7 @@ class Within:
         if self.lengths[at] <= self._noise(at):
             self._redundant[at], self.gram[at], self.gram[:, at] = True, 0, 0
             return
-        start, before = model.intercept + len(model.columns), np.arange(at)
-        is_endogenous = (start <= before) & (before < start + len(model.endogenous))
-        earlier = self.independent(before[~is_endogenous])
+        earlier = self.independent(np.delete(np.arange(at), self.endogenous))
         bread = inverse(self.gram[np.ix_(earlier, earlier)])
         slopes = bread @ self.gram[earlier, at]
         weighted = weigh(self.residuals(earlier, slopes, at), model.weights)
@@ -178,6 +182,18 @@ class Within:
         """The candidates that are not collinear with earlier ones."""
         return candidates[self._remainders(candidates) > 0]
 
+    def bread(self, columns: Ints) -> Floats:
+        """The inverse of these columns' Gram matrix. It is kept: do not write to it."""
+        if (key := columns.tobytes()) not in self._breads:
+            self._breads[key] = inverse(self.gram[np.ix_(columns, columns)])
+        return self._breads[key]
+
+    @property
+    def endogenous(self) -> slice:
+        """The instrumented columns. The other terms come before them, and instruments after."""
+        start = self.model.intercept + len(self.model.columns)
+        return slice(start, start + len(self.model.endogenous))
+
     def fixed_effects(self, combination: Floats) -> Floats:
         """The absorber's coefficients, end to end, for a combination of columns and outcome."""
         combination = self.raw(combination)
@@ -229,13 +245,12 @@ def _levels(absorber: Absorber, columns: Sequence[Column]) -> Levels:
     (codes,) = (v for v, level in columns[0].parts if level is not None)
     values = next((v for v, level in columns[0].parts if level is None), None)
     number = np.full(int(codes.max()) + 2, len(columns), dtype=np.int16)
-    number[[level for c in columns for _, level in c.parts if level is not None]] = np.arange(
-        len(columns)
-    )
+    levels = [level for c in columns for _, level in c.parts if level is not None]
+    number[levels] = np.arange(len(columns))
     return Levels(absorber, number[codes], len(columns), values)
 
 
-def least_squares(model: Model, errors: Errors) -> Solution:
+def least_squares(model: Model, errors: Sandwich) -> Solution:
     """Solve the normal equations of the absorbed columns."""
     within = Within(model, model.columns)
     kept = within.usable(np.arange(len(within.names)))
@@ -247,9 +262,9 @@ def least_squares(model: Model, errors: Errors) -> Solution:
     return fit_columns(within, kept, errors)
 
 
-def fit_columns(within: Within, kept: Ints, errors: Errors | None = None) -> Solution:
+def fit_columns(within: Within, kept: Ints, errors: Sandwich | None = None) -> Solution:
     """The fit of some independent columns, or of none. Without `errors` it has no covariance."""
-    bread = inverse(within.gram[np.ix_(kept, kept)])
+    bread = within.bread(kept)
     beta = bread @ within.gram[kept, -1]
     residuals = within.residuals(kept, beta)
     covariance = np.full(bread.shape, np.nan)

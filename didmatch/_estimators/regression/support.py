@@ -18,14 +18,13 @@ from didmatch._estimators.regression.timing import Adoption, Treatment
 from didmatch._inference.pieces import UNITS_PER_PLACEBO
 from didmatch._numerics.arrays import effective_counts, weigh
 from didmatch._numerics.groups import is_nested, representatives, summing
-from didmatch._numerics.linear import inverse
 from didmatch._staggered.errors import FEW, in_effect
 from didmatch._types import Floats, Ints, Mask
 
 _CARRIES = 0.25  # share of a coefficient's variance from which some clusters are its controls
 
 
-class Side(NamedTuple):
+class Counts(NamedTuple):
     """For each coefficient, a number of clusters; infinite where there is no such side."""
 
     number: Floats
@@ -38,8 +37,8 @@ class Support:
     """The treated of an indicator are the clusters in which it is on, and not throughout."""
 
     names: pd.Index
-    treated: Side
-    controls: Side
+    treated: Counts
+    controls: Counts
     by: str
     """The column that the clusters are values of; empty if each row is one."""
 
@@ -62,7 +61,7 @@ class Support:
                 at = names.get_indexer(family.names)
                 for side, own in enumerate(clusters.sides(family, solution, treatment)):
                     counts[side, 0, at], counts[side, 1, at] = own
-            treated, controls = (Side(*own) for own in counts[..., :-1])
+            treated, controls = (Counts(*own) for own in counts[..., :-1])
             found.append(cls(names, treated, controls, model.vcov.keys[way].name))
         if not found:
             return cls._rows(model, names, families)
@@ -76,7 +75,7 @@ class Support:
             if not _is_fixed_effect(family):
                 rows = np.bincount(family.codes, minlength=len(family))[: len(family)]
                 treated[names.get_indexer(family.names)] = rows
-        return cls(names, Side(treated[:-1], treated[:-1]), Side(none[:-1], none[:-1]), "")
+        return cls(names, Counts(treated[:-1], treated[:-1]), Counts(none[:-1], none[:-1]), "")
 
     @property
     def least(self) -> Floats:
@@ -146,7 +145,9 @@ class _Clusters:
         if len(unit) > len(key):
             self._summing = summing(key.codes[representatives(unit.codes, len(unit))], len(key))
 
-    def sides(self, family: Family, solution: Solution, treatment: Treatment | None) -> list[Side]:
+    def sides(
+        self, family: Family, solution: Solution, treatment: Treatment | None
+    ) -> list[Counts]:
         """The treated of each column and, if it has any, the controls of them all."""
         place = None
         if treatment is not None and self._is_panel:
@@ -188,7 +189,7 @@ class _Clusters:
             table = scipy.sparse.csr_array(table * (np.diff(table.indptr) > 1)[:, None])
         return table[:, :-1]
 
-    def _count(self, on: Any) -> Side:
+    def _count(self, on: Any) -> Counts:
         if self._summing is None:
             powers = np.array([np.ones(self._size), self._weights, self._weights**2])
             size, total, squares = (on.T.astype(np.float64) @ powers.T).T
@@ -198,7 +199,7 @@ class _Clusters:
                 w.sum(axis=0) for w in (weights > 0, weights, weights * weights)
             )
         effective = effective_counts(total, squares)
-        return Side(*(np.where(size > 0, own, np.inf) for own in (size, effective)))
+        return Counts(*(np.where(size > 0, own, np.inf) for own in (size, effective)))
 
     def _carry(self, units: Mask, family: Family, solution: Solution) -> bool:
         """Whether the sum of the family's coefficients leans on these units.
@@ -206,7 +207,7 @@ class _Clusters:
         It does on the one state without a law, but not on the one firm without a woman.
         """
         within, kept = solution.within, solution.kept
-        bread = inverse(within.gram[np.ix_(kept, kept)])
+        bread = within.bread(kept)
         combination = bread @ np.isin(solution.names, family.names)
         squares = within.x.take(kept).times(combination, len(self._unit)) ** 2
         variance = np.bincount(self._unit, weigh(squares, within.model.weights))

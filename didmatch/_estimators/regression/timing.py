@@ -130,7 +130,7 @@ def find_treatment(model: Model, families: Sequence[Family]) -> Treatment | None
 def _by_event_time(model: Model, frame: Frame, families: Sequence[Family]) -> Treatment | None:
     if model.sunab is not None:
         return Treatment(frame, families[:1], partial(frame.per_unit, model.sunab.cohort))
-    times = {p.names[0]: p.times.to_numpy(float) for p in model.paths if p.term.is_relative}
+    times = {p.names[0]: p.times.to_numpy(float) for p in model.timelines if p.term.is_relative}
     events = [family for family in families if family.names[0] in times]
     if not events:
         return None
@@ -152,9 +152,8 @@ def _event_dates(frame: Frame, family: Family, times: Array) -> Ints | None:
     rows = np.flatnonzero(distance == nearest[unit])
     dates[unit[rows]] = np.round(frame.clock.ticks[frame.period[rows]] - event[rows], 6)
     typical = family.codes[representatives(unit, len(dates))]
-    dates[np.bincount(unit, family.codes != typical[unit]) == 0] = (
-        np.nan
-    )  # a code such as -1000 for the never treated
+    is_constant = np.bincount(unit, family.codes != typical[unit]) == 0
+    dates[is_constant] = np.nan  # a code such as -1000 for the never treated
     return np.where(np.isnan(dates), -1, np.unique(dates, return_inverse=True)[1])
 
 
