@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from didmatch._errors import DidmatchError
 from didmatch._report import foreign, headings, plots
-from didmatch._report.comparison import Model, TableOptions, compare
+from didmatch._report.comparison import compare
 from didmatch._report.mathematics import as_text, joined
+from didmatch._report.model import Model
 from didmatch._report.names import Labels
+from didmatch._report.options import TableOptions
 from didmatch._report.table import Table
 from didmatch._results import Results
 

@@ -13,7 +13,7 @@ from didmatch._formula.nodes import Name, Node
 from didmatch._formula.parser import parse
 from didmatch._formula.spec import Formula
 from didmatch._input.ledger import Ledger
-from didmatch._input.source import open_source
+from didmatch._input.opening import open_source
 from didmatch._panel.scope import PanelScope
 from didmatch._types import Mask
 

@@ -15,10 +15,11 @@ from didmatch._estimators.match.design import Match
 from didmatch._formula.arguments import read_options
 from didmatch._formula.spec import panel_columns, read_formula
 from didmatch._input.ledger import Ledger
+from didmatch._report.formats.contents import Row
 from didmatch._report.numbers import Number, decimals, number
 from didmatch._report.reported import Reported
 from didmatch._report.summary import summary, text_table
-from didmatch._report.table import Destination, Row, Table
+from didmatch._report.table import Destination, Table
 from didmatch._request import open_request
 
 if TYPE_CHECKING:

@@ -13,11 +13,12 @@ from didmatch._backend import Options
 from didmatch._diagnostics.base import Diagnostic, Page, open_diagnostic, table_row
 from didmatch._errors import DidmatchError, check_choice, count, panel_size, show
 from didmatch._numerics.groups import group_sums
-from didmatch._panel.adoption import NEVER, read_adoption, read_status
+from didmatch._panel.adoption import read_adoption, read_status
+from didmatch._panel.dates import NEVER
 from didmatch._panel.sample import Sample
 from didmatch._report import diagnostic_plots
+from didmatch._report.formats.contents import Row
 from didmatch._report.frames import Plottable
-from didmatch._report.table import Row
 from didmatch._staggered.paths import Paths
 from didmatch._types import Array, Floats, Ints, Mask
 

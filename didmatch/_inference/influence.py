@@ -74,12 +74,12 @@ def _of_groups(shift: dict[int, int], values: Floats, group: int, rows: slice) -
     return values[:, rows.start + shift[group] : rows.stop + shift[group]]
 
 
-def runs(groups: Iterable[int]) -> Iterator[tuple[int, int]]:
+def runs(groups: Iterable[int]) -> list[tuple[int, int]]:
     """Each run of consecutive groups, as its first and the one after its last."""
-    ordered = sorted(groups)
-    for _, run in itertools.groupby(enumerate(ordered), lambda pair: pair[1] - pair[0]):
-        members = [group for _, group in run]
-        yield members[0], members[-1] + 1
+    members = set(groups)
+    firsts = sorted(group for group in members if group - 1 not in members)
+    afters = sorted(group + 1 for group in members if group + 1 not in members)
+    return list(zip(firsts, afters, strict=True))
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ import pandas as pd
 from didmatch._errors import DidmatchError, count, listing, optional
 from didmatch._input.columns import FIRST_DAY
 from didmatch._input.ledger import Ledger
+from didmatch._input.source import Source, among
 from didmatch._input.stored import Stored, reading
-from didmatch._input.table import Source, among
 from didmatch._parallel import progress
 
 _BATCH_ROWS = 1 << 20

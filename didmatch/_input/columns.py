@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 
 from didmatch._errors import DidmatchError, show
 from didmatch._numerics.groups import combine, renumber
-from didmatch._types import Array, Floats, Ints, Rows
+from didmatch._types import ALL, Array, Floats, Ints, Rows
 
 FIRST_DAY = np.datetime64("0001-01-01")
 """Stands for a date of minus infinity."""
@@ -56,9 +56,6 @@ class Variable:
         return Variable(self.name, used.codes, used.labels)
 
 
-Evaluated: TypeAlias = Floats | Codes | list[Variable] | float | str
-
-
 def is_number(column: pd.Series | pd.Index) -> bool:
     """Whether the dtype itself is real numbers or truth values."""
     dtype = column.dtype
@@ -82,10 +79,10 @@ def label_numbers(column: Codes, name: str) -> Floats:
     stray = column.spread(np.isnan(values), False)
     if stray.any():
         row = int(stray.argmax())
-        cell = column.labels[column.codes[row]]
+        field = column.labels[column.codes[row]]
         raise DidmatchError(
-            f"{name!r} must be numeric, but row {row + 1:,} holds {show(cell)!r} "
-            f"({type(cell).__name__}). Correct such fields, or leave them empty if they are "
+            f"{name!r} must be numeric, but row {row + 1:,} holds {show(field)!r} "
+            f"({type(field).__name__}). Correct such fields, or leave them empty if they are "
             f"missing. If {name!r} is a categorical covariate, write factor({name})."
         )
     return column.spread(values, np.nan)
@@ -112,7 +109,7 @@ def _number(label: Any) -> float:
 def encode(column: pd.Series) -> Codes:
     """Codes in sorted order, or a categorical's own, so that row order never matters."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return Codes(column.array.codes, column.array.categories).take(slice(None))
+        return Codes(column.array.codes, column.array.categories).take(ALL)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
         values = column.to_numpy()
         low, high = int(values.min()), int(values.max())

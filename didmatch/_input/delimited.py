@@ -24,8 +24,8 @@ from didmatch._input.fields import (
 from didmatch._input.ledger import Ledger
 from didmatch._input.lines import Lines, long_fields
 from didmatch._input.scanning import Block, Spelling
+from didmatch._input.source import Source, from_pandas
 from didmatch._input.stored import Stored, reading
-from didmatch._input.table import Source, from_pandas
 from didmatch._parallel import progress
 from didmatch._types import Array
 

@@ -10,8 +10,8 @@ from didmatch._errors import optional
 from didmatch._input import delimited
 from didmatch._input.dialect import find_header
 from didmatch._input.ledger import Ledger
+from didmatch._input.source import Source, best_table
 from didmatch._input.stored import Stored, temporary
-from didmatch._input.table import Source, best_table
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from didmatch._errors import DidmatchError
 from didmatch._input import arrow
-from didmatch._input.table import Source, among, from_pandas
+from didmatch._input.source import Source, among, from_pandas
 
 
 def read(data: Any, wanted: Collection[str]) -> Source:

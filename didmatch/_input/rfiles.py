@@ -12,9 +12,9 @@ import pandas as pd
 from didmatch._errors import DidmatchError, listing, optional
 from didmatch._input.columns import FIRST_DAY
 from didmatch._input.ledger import Ledger
+from didmatch._input.source import Source, among, best_table
 from didmatch._input.statistical import note_declared
 from didmatch._input.stored import Stored
-from didmatch._input.table import Source, among, best_table
 from didmatch._types import Floats
 
 _CLASSES = ("Date", "POSIXct", "integer64", "haven_labelled", "labelled", "data.frame")

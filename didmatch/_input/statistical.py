@@ -11,8 +11,8 @@ import pandas as pd
 from didmatch._errors import DidmatchError, listing, optional, show
 from didmatch._input.columns import is_number
 from didmatch._input.ledger import Ledger
+from didmatch._input.source import Source, among, from_pandas
 from didmatch._input.stored import Stored
-from didmatch._input.table import Source, among, from_pandas
 from didmatch._types import Array, Floats
 
 _ORIGIN = np.datetime64("1960-01-01")  # the date that Stata and SAS store as 0

@@ -16,8 +16,6 @@ from didmatch._numerics.arrays import reciprocal, weigh
 from didmatch._numerics.groups import blocks
 from didmatch._types import ALL, Floats, Ints, Rows
 
-__all__ = ["Absorber", "Component", "FixedEffect"]
-
 DIRECT_UP_TO = 400  # levels, not counting the largest effect
 _SAMPLE_ROWS = 30  # for each of those levels
 

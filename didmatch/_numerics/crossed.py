@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from didmatch._numerics.absorb import Absorber, Component, FixedEffect
-from didmatch._numerics.absorb_basis import Basis
+from didmatch._numerics.absorb import Absorber
+from didmatch._numerics.absorb_basis import Basis, Component, FixedEffect
 from didmatch._numerics.arrays import reciprocal, weigh
 from didmatch._types import Floats, Rows
 

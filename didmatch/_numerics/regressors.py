@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from didmatch._numerics.absorb import Absorber, Component
+from didmatch._numerics.absorb import Absorber
+from didmatch._numerics.absorb_basis import Component
 from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import blocks
 from didmatch._types import ALL, Floats, Ints, Rows

@@ -10,8 +10,6 @@ from didmatch._panel.recorded import first_recorded
 from didmatch._panel.sample import Sample
 from didmatch._types import Array, Floats, Ints
 
-__all__ = ["NEVER", "place_dates", "read_adoption", "read_status"]
-
 
 def read_status(sample: Sample) -> Variable:
     """Units x periods: 1 if treated and 0 if not; negative if unknown, as `flaws` reads it."""
@@ -76,6 +74,23 @@ def read_adoption(
                 f"and may adopt later. {remedy}"
             )
     return np.where(ever, first_on, NEVER), [treatment]
+
+
+def drop_always_treated(sample: Sample, adoption: Ints, anticipation: int) -> None:
+    """Leave out the units that have no period in use before their treatment."""
+    reason = "treated from the first period" + (", counting anticipation" if anticipation else "")
+    sample.drop_units(adoption - anticipation <= sample.periods.argmax(), reason, warn="")
+
+
+def sort_by_adoption(units: Ints, adoption: Ints, latest: int) -> tuple[Ints, Ints, Ints]:
+    """These units by group and then by id; where each group starts; and its adoption period.
+
+    Only the never treated may come after `latest`.
+    """
+    rank = np.minimum(adoption[units], latest)
+    order = units[np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")]
+    bounds = np.concatenate([[0], np.flatnonzero(np.diff(adoption[order])) + 1, [len(order)]])
+    return order, bounds, adoption[order[bounds[:-1]]]
 
 
 def _from_dates(sample: Sample, anticipation: int) -> Ints:

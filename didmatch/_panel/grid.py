@@ -41,8 +41,7 @@ class Grid:
                 f"{count(nrows, 'row')} spread over {count(shape[0], 'unit')} and "
                 f"{count(shape[1], 'period')} are not a panel. If {clock.name!r} is a "
                 "timestamp, round it to the day, month or year."
-                + f" {CROSS_SECTIONS}"
-                * (2 * shape[0] > nrows)
+                + (f" {CROSS_SECTIONS}" if 2 * shape[0] > nrows else "")
             )
         slots = units.codes * shape[1]
         slots += periods
@@ -61,8 +60,7 @@ class Grid:
                 f"Duplicate rows: {grid.describe(*divmod(at, shape[1]))} occurs {counts[at]} "
                 f"times ({count((counts > 1).sum(), 'such pair')} in all). A panel has one row "
                 "per unit and period: remove or average the duplicates, or use a finer unit."
-                + f" {CROSS_SECTIONS}"
-                * bool(is_usual)
+                + (f" {CROSS_SECTIONS}" if is_usual else "")
             )
         return grid
 
@@ -90,6 +88,10 @@ class Grid:
             start = rows.stop
         assert flat is not None
         return flat[:-1].reshape(self.shape)
+
+    def by_slot(self, values: Array) -> Array:
+        """Units x periods, also from one value for each unit."""
+        return values if values.ndim == 2 else np.broadcast_to(values[:, None], self.shape)
 
     def shift(self, values: Array, lag: int, fill: Any) -> Array:
         """Each row's value `lag` steps earlier in its own unit; `fill` where there is none."""

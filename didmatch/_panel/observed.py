@@ -12,12 +12,13 @@ import pandas as pd
 from didmatch._errors import DidmatchError, count, show
 from didmatch._formula.terms import Terms
 from didmatch._input.columns import Codes, Variable
-from didmatch._panel.adoption import NEVER, read_status
+from didmatch._panel.adoption import read_status
+from didmatch._panel.dates import NEVER
 from didmatch._panel.recorded import each_unit
 from didmatch._panel.sample import Sample
 from didmatch._panel.weights import choose_weights
 from didmatch._terms.matrix import Column, expand
-from didmatch._types import Array, Floats, Ints, Mask
+from didmatch._types import ALL, Array, Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Observed:
             raise sample.ledger.error("No row is left to fit.")
 
         def cut(values: Array) -> Array:
-            values = values if values.ndim == 2 else np.broadcast_to(values[:, None], grid.shape)
+            values = grid.by_slot(values)
             values = values if len(units) == len(values) else values[units]
             return values if sample.periods.all() else values[:, sample.periods]
 
@@ -85,9 +86,7 @@ class Observed:
         def kept(variable: Variable) -> Variable:
             if variable.levels is None:
                 return replace(variable, values=cut(variable.values))
-            return replace(variable, values=np.where(present, cut(variable.values), -1)).take(
-                slice(None)
-            )
+            return replace(variable, values=np.where(present, cut(variable.values), -1)).take(ALL)
 
         y = np.where(present, cut(outcome.values), 0)
         centre = float(y.sum() / sample.nobs)

@@ -11,7 +11,8 @@ import numpy as np
 from didmatch._errors import count, show
 from didmatch._formula.nodes import Node
 from didmatch._input.columns import Variable
-from didmatch._panel.adoption import NEVER, read_adoption
+from didmatch._panel.adoption import drop_always_treated, read_adoption, sort_by_adoption
+from didmatch._panel.dates import NEVER
 from didmatch._panel.grid import CROSS_SECTIONS
 from didmatch._panel.panel import Panel
 from didmatch._panel.reads import Readings, Reads, fill_unread
@@ -76,11 +77,9 @@ def read_panel(
     _check_comparison(sample, adoption)
 
     kept = np.flatnonzero(sample.periods)
-    order = np.flatnonzero(sample.units)
-    rank = np.minimum(adoption[order], len(clock) + anticipation)
-    order = order[np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")]
-    bounds = np.concatenate([[0], np.flatnonzero(np.diff(adoption[order])) + 1, [len(order)]])
-    dates = adoption[order[bounds[:-1]]]
+    order, bounds, dates = sort_by_adoption(
+        np.flatnonzero(sample.units), adoption, len(clock) + anticipation
+    )
     estimated = dates[dates <= kept[-1]]
     if late := bounds[-2] - bounds[len(estimated)]:
         sample.ledger.note(
@@ -169,8 +168,7 @@ def _settle_adoption(sample: Sample, adoption: Ints, anticipation: int) -> Ints:
             f"A difference-in-differences needs two periods, but {clock.name!r} has "
             f"{len(kept)} in use."
         )
-    reason = "treated from the first period" + (", counting anticipation" if anticipation else "")
-    sample.drop_units(adoption - anticipation <= kept[0], reason, warn="")
+    drop_always_treated(sample, adoption, anticipation)
     dates = adoption[sample.units]
     if len(dates) == 0 or (last := dates.max()) == NEVER:
         return adoption

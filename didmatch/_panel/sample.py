@@ -14,19 +14,11 @@ from didmatch._input.columns import Codes, Variable
 from didmatch._panel.clock import place
 from didmatch._panel.grid import Grid
 from didmatch._panel.recorded import each_unit, first_recorded, flaws, usable
-from didmatch._panel.scope import PanelScope
+from didmatch._panel.scope import PanelScope, checked_weights
 from didmatch._terms.functions import LAGS
 from didmatch._types import Array, Floats, Ints, Mask
 
-__all__ = ["Sample", "check_weights", "each_unit", "flaws"]
-
 _NONE = np.zeros(0, dtype=np.intp)
-
-
-def check_weights(weights: Floats, name: str) -> None:
-    """Refuse negative weights."""
-    if (negative := weights[(weights < 0) & np.isfinite(weights)]).size:
-        raise DidmatchError(f"Weights cannot be negative, but {name!r} holds {show(negative[0])}.")
 
 
 class Sample:
@@ -149,8 +141,7 @@ class Sample:
         if option is None:
             return []
         weights = self.numbers(self.scope.one_column("weights", option))
-        check_weights(weights.values, weights.name)
-        return [self._per_unit_if_fixed(weights)]
+        return [self._per_unit_if_fixed(checked_weights(weights))]
 
     def clusters(self, option: str | Sequence[str] | None) -> list[Variable]:
         """The `cluster=` column, if any."""

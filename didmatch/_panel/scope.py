@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from didmatch._errors import DidmatchError
+from didmatch._errors import DidmatchError, show
 from didmatch._formula.nodes import Name, Node, Value
-from didmatch._input.columns import Codes, parse_numbers
+from didmatch._input.columns import Codes, Variable, parse_numbers
 from didmatch._panel.clock import Clock, place, read_clock
 from didmatch._panel.grid import Grid
 from didmatch._terms.scope import Scope, encode_labels
@@ -45,6 +45,11 @@ class PanelScope(Scope):
         dtype = self.dtype(node)
         categories = dtype.categories if getattr(dtype, "ordered", False) else None
         return read_clock(column, node.name, categories=categories)
+
+    def weights(self, option: str) -> Variable:
+        """The column that `weights=` names, by row."""
+        node = self.one_column("weights", option)
+        return checked_weights(Variable(node.label, self.numbers(node)))
 
     def cohorts(self, node: Node, time: Name) -> Codes:
         """Adoption dates, as a file means them on the scale of the period column `time`."""
@@ -92,3 +97,13 @@ class PanelScope(Scope):
     def release(self) -> None:
         """Free the row positions once nothing more will be read."""
         self._grid = None
+
+
+def checked_weights(weights: Variable) -> Variable:
+    """Refuse negative ones."""
+    values = weights.values
+    if (negative := values[(values < 0) & np.isfinite(values)]).size:
+        raise DidmatchError(
+            f"Weights cannot be negative, but {weights.name!r} holds {show(negative[0])}."
+        )
+    return weights

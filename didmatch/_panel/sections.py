@@ -14,7 +14,7 @@ from didmatch._input.columns import Codes, Variable
 from didmatch._panel.grid import MAX_EMPTY_SLOTS, Grid
 from didmatch._panel.panel import Panel
 from didmatch._panel.recorded import flaws
-from didmatch._panel.sample import Sample, check_weights
+from didmatch._panel.sample import Sample
 from didmatch._panel.scope import PanelScope
 from didmatch._terms.functions import LAGS
 from didmatch._types import Floats, Ints, Mask
@@ -60,10 +60,8 @@ class Sections(Sample):
         read = [self._y, *treatment, *(v for found in self._variables.values() for v in found)]
         self._weights, self._clusters = np.ones(len(self._slots)), None
         if weights is not None:
-            column = scope.one_column("weights", weights)
-            self._weights = scope.numbers(column)
-            check_weights(self._weights, column.label)
-            read.append(Variable(column.label, self._weights))
+            read.append(scope.weights(weights))
+            self._weights = read[-1].values
         if cluster is not None:
             name, self._clusters = self.cluster_column(cluster)
             read.append(Variable(name, self._clusters.codes, self._clusters.labels))
@@ -71,9 +69,8 @@ class Sections(Sample):
         for reason, where in (flaw for variable in read for flaw in flaws(variable)):
             self._drop(where, reason)
         self._drop(self._weights == 0, "zero weight")
-        sizes = np.bincount(self._slots + 1, minlength=grid.present.size + 1)[1:].reshape(
-            grid.shape
-        )
+        sizes = np.bincount(self._slots + 1, minlength=grid.present.size + 1)
+        sizes = sizes[1:].reshape(grid.shape)
         self._start(grid, sizes)
         self.drop_units(sizes.sum(axis=1) == 0, "no complete row", warn="")
 

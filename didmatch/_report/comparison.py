@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from didmatch._report import descriptions
+from didmatch._report.formats.contents import Row
 from didmatch._report.model import Model, row_names
 from didmatch._report.names import EVENT_TIME, chosen, identity
 from didmatch._report.numbers import PARTIAL, Number, decimals, number, printed
 from didmatch._report.options import TableOptions
-from didmatch._report.table import Row, Table
-
-__all__ = ["Model", "TableOptions", "compare", "row_names"]
+from didmatch._report.table import Table
 
 _STARS = (0.01, 0.05, 0.1)
 

@@ -12,7 +12,7 @@ import pandas as pd
 from didmatch._errors import DidmatchError, check_share, listing
 from didmatch._inference.estimates import Estimates
 from didmatch._report import canvas
-from didmatch._report.canvas import COLOURS, GUIDE, MARKERS, axes, legend, mark_ticks, plain
+from didmatch._report.canvas import COLOURS, GUIDE, MARKERS, axes, legend, plain
 from didmatch._report.names import Labels, identity, matching, names_of
 from didmatch._report.positions import Positions
 from didmatch._types import Floats, Ints, Mask
@@ -20,7 +20,6 @@ from didmatch._types import Floats, Ints, Mask
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["COLOURS", "MARKERS", "Drawn", "axes", "effects", "legend", "mark_ticks", "plain"]
 
 EVENT_AXIS = "Time since adoption"
 _AXES = {"event": EVENT_AXIS, "cohort": "Cohort", "calendar": "Period", "cells": "Period"}

@@ -16,10 +16,11 @@ from didmatch._inference.sensitivity.smoothness import Smoothness
 from didmatch._inference.sensitivity.study import read_study
 from didmatch._input.ledger import Ledger
 from didmatch._report import canvas
+from didmatch._report.formats.contents import Row
 from didmatch._report.numbers import Number, decimals, number
 from didmatch._report.reported import Reported
 from didmatch._report.summary import summary, text_table
-from didmatch._report.table import Destination, Row, Table
+from didmatch._report.table import Destination, Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,8 +7,9 @@ import numpy as np
 
 from didmatch._errors import show
 from didmatch._inference.estimates import Estimates
+from didmatch._report.formats.contents import Row
+from didmatch._report.formats.text import WIDTH, aligned
 from didmatch._report.numbers import decimals, number, p_value
-from didmatch._report.table import WIDTH, Row, aligned
 from didmatch._types import Mask
 
 _HEADINGS = {

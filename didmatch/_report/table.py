@@ -8,10 +8,7 @@ from typing import TypeAlias
 from didmatch._errors import DidmatchError
 from didmatch._report.formats import excel, latex, markup, text, word
 from didmatch._report.formats.contents import Contents, Row
-from didmatch._report.formats.text import WIDTH, aligned
 from didmatch._saving import replacing
-
-__all__ = ["WIDTH", "Destination", "Row", "Table", "aligned"]
 
 Destination: TypeAlias = str | os.PathLike[str] | None
 

@@ -15,6 +15,7 @@ from didmatch._inference.spread import Deferred, form_together
 from didmatch._inference.wald import WaldTest, restrictions, wald
 from didmatch._report import comparison, plots
 from didmatch._report.numbers import decimals, number
+from didmatch._report.options import TableOptions
 from didmatch._report.sensitivity import Sensitivity, sensitivity
 from didmatch._report.summary import estimate_lines, summary
 from didmatch._report.table import Destination
@@ -345,5 +346,5 @@ class Results(TablesOfFit):
         >>> "toprule" in result.to_latex(caption="Effects")
         True
         """
-        options = comparison.TableOptions(caption=caption, label=label, digits=digits)
+        options = TableOptions(caption=caption, label=label, digits=digits)
         return comparison.compare([self._tabulated()], options).to_latex(path)

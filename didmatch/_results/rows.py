@@ -11,7 +11,7 @@ from didmatch._backend import Fitted
 from didmatch._errors import check_share
 from didmatch._inference.estimates import Estimates
 from didmatch._input.ledger import Ledger
-from didmatch._report import comparison
+from didmatch._report.model import Model, row_names
 from didmatch._report.reported import Reported
 
 
@@ -149,20 +149,18 @@ class RowsOfFit(Reported):
         """
         return dict(self._fitted.statistics)
 
-    def _tabulated(self) -> comparison.Model:
+    def _tabulated(self) -> Model:
         fit = self._fitted
         described = fit.estimator, fit.controls, fit.errors, fit.effects, fit.nobs, fit.statistics
         in_rows = fit.is_regression and self._rows.kind == "terms"
         covariates = "" if in_rows else fit.covariates
-        return comparison.Model(
-            self._rows, self._outcome, *described, fit.weights, covariates, fit.lost
-        )
+        return Model(self._rows, self._outcome, *described, fit.weights, covariates, fit.lost)
 
     # The plug-in protocol of the maketables package
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self.tidy().drop(columns="term").set_axis(comparison.row_names(self._rows))
+        table = self.tidy().drop(columns="term").set_axis(row_names(self._rows))
         return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
 
     def __maketables_stat__(self, key: str) -> Any:

@@ -34,6 +34,11 @@ def coarsened(terms: Terms) -> list[Node]:
     return [cut.children[0] for cut in cuts if isinstance(cut, Call) and cut.arguments]
 
 
+def needed_factors(terms: Iterable[Terms]) -> list[Node]:
+    """What must be read to fit these terms and to show their balance, each once."""
+    return list({f.key: f for some in terms for f in (*some.factors, *coarsened(some))}.values())
+
+
 def shown_covariates(
     panel: Panel, terms: Iterable[Terms], period: int, most_levels: int | None = None
 ) -> Covariates:

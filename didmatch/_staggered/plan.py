@@ -21,8 +21,7 @@ from didmatch._inference.pieces import Pieces
 from didmatch._inference.spread import AnySpread
 from didmatch._panel.panel import Panel
 from didmatch._panel.rules import read_panel
-from didmatch._panel.sample import Sample
-from didmatch._staggered.balance import coarsened
+from didmatch._staggered.balance import needed_factors
 from didmatch._staggered.errors import Errors
 from didmatch._staggered.layout import Layout
 from didmatch._staggered.problems import Problems, describe_losses
@@ -71,15 +70,13 @@ class Plan:
         request: Request,
         terms: Iterable[Terms],
         control: str = "never",
-        sample: Sample | None = None,
         **rules: Any,
     ) -> Plan:
         """Read the panel with these covariates and `read_panel`'s rules, and lay out its cells."""
         options, terms = request.options, list(terms)
-        factors = {f.key: f for some in terms for f in (*some.factors, *coarsened(some))}
         panel = read_panel(
-            sample or request.sample(),
-            list(factors.values()),
+            request.sample(),
+            needed_factors(terms),
             weights=options.weights,
             weights_at=options.weights_at,
             cluster=options.cluster,
@@ -88,11 +85,23 @@ class Plan:
             control=options.control or control,
             **rules,
         )
+        return cls.of(request, panel, terms, control)
+
+    @classmethod
+    def of(
+        cls,
+        request: Request,
+        panel: Panel,
+        terms: Iterable[Terms],
+        control: str = "never",
+        noun: str = "unit",
+    ) -> Plan:
+        """For a panel that is read already. `noun` is what its units are."""
         request.scope.release()
+        options, used = request.options, np.ones(len(panel.units), dtype=bool)
         layout = Layout.of(panel, options.control or control, options.base or "last")
         covariates = " + ".join(dict.fromkeys(some.label for some in terms if some))
-        used = np.ones(len(panel.units), dtype=bool)
-        return cls(request, layout, used, covariates, lost=dict(panel.lost))
+        return cls(request, layout, used, covariates, lost=dict(panel.lost), noun=noun)
 
     @property
     def panel(self) -> Panel:
@@ -222,10 +231,8 @@ class Plan:
                 f"The periods are unevenly spaced. Event time is in {panel.event_unit}."
             )
         statistics = {"units": units, "treated_units": treated}
-        if panel.clusters is not None and cells is not None:
-            statistics["clusters"] = panel.independent(np.flatnonzero(self.used))
-        elif self.errors.pieces.clusters is not None and cells is not None:
-            statistics["clusters"] = self.errors.pieces.size
+        if cells is not None and self.errors.pieces.clusters is not None:
+            statistics["clusters"] = self._clusters_in_use
         common = {
             "Sample": panel_size(units, len(panel.periods), nobs, self.noun)
             + (f", weighted by {options.weights}" if options.weights else ""),
@@ -254,6 +261,13 @@ class Plan:
             event_unit=panel.event_unit,
             tables={} if weighting is None else weighting.tables(),
         )
+
+    @property
+    def _clusters_in_use(self) -> int:
+        """Cross-sections cluster their rows, which the panel of groups knows nothing of."""
+        if self.errors.by_row is not None:
+            return self.errors.pieces.size
+        return self.panel.independent(np.flatnonzero(self.used))
 
     def _leave_out_cohorts(self, cohorts: Ints) -> None:
         """A cohort without any estimate is not in the sample, unless it serves as a control."""

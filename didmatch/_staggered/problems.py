@@ -50,9 +50,8 @@ def describe_losses(
         post = cells.event >= 0
         if (missing & post).any():
             gone = np.setdiff1d(cells.cohort[post], cells.cohort[post & ~missing])
-            whole = f", among them all of cohort {listing(cells.cohorts[gone], 4)}" * bool(
-                len(gone)
-            )
+            whole = f", among them all of cohort {listing(cells.cohorts[gone], 4)}"
+            whole = whole if len(gone) else ""
             parts.append(
                 f"{(missing & post).sum():,} of {count(post.sum(), 'treated cell')}{whole}"
             )

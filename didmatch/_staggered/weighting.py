@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from didmatch._formula.terms import Terms
 from didmatch._panel.panel import Panel
-from didmatch._staggered.balance import Balance, Covariates, moments
+from didmatch._staggered.balance import Balance, Covariates, moments, shown_covariates
 from didmatch._staggered.paths import Paths, mean_path
 from didmatch._types import Floats, Rows
 
@@ -73,6 +75,12 @@ class Weighting:
         cohorts, event = panel.cohorts[at], panel.ticks - panel.adopted[at, None]
         paths = Paths(cohorts, panel.periods, event, treated, control, mass)
         return cls(panel.units, panel.cohorts, weighed, Balance(cohorts, mass, names, found), paths)
+
+    @classmethod
+    def at_base(cls, panel: Panel, weighed: Sequence[Weighed], x: Terms) -> Weighting:
+        """With the covariates as they stand in each cohort's base period."""
+        shown, varies = cache(partial(shown_covariates, panel, [x])), panel.varies(x)
+        return cls.of(panel, weighed, lambda cohort: shown((int(panel.clean[cohort]) - 1) * varies))
 
     def tables(self) -> dict[str, Callable[..., pd.DataFrame]]:
         """For `Fitted.tables`."""

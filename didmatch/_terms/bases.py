@@ -9,8 +9,8 @@ import pandas as pd
 
 from didmatch._formula.arguments import bind, literal, literals, whole_number
 from didmatch._formula.nodes import Call, Node, is_call
-from didmatch._input.columns import Codes, Evaluated, Variable, parse_numbers
-from didmatch._terms.evaluator import Evaluator
+from didmatch._input.columns import Codes, Variable, parse_numbers
+from didmatch._terms.evaluator import Evaluated, Evaluator
 from didmatch._types import Floats
 
 _MAX_DF = 200

@@ -1,12 +1,15 @@
 """What a function or an operator may ask of the data."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 from didmatch._formula.nodes import Node
-from didmatch._input.columns import Codes, Evaluated
+from didmatch._input.columns import Codes, Variable
 from didmatch._input.ledger import Ledger
 from didmatch._terms.state import State
 from didmatch._types import Array, Floats
+
+Evaluated: TypeAlias = Floats | Codes | list[Variable] | float | str
+"""Numbers, categories, several variables, or a constant."""
 
 
 class Evaluator(Protocol):

@@ -9,8 +9,8 @@ import pandas as pd
 from didmatch._errors import listing, show, suggest
 from didmatch._formula.arguments import bind, literal, literals
 from didmatch._formula.nodes import Call, Name, Node, is_call
-from didmatch._input.columns import Codes, Evaluated
-from didmatch._terms.evaluator import Evaluator
+from didmatch._input.columns import Codes
+from didmatch._terms.evaluator import Evaluated, Evaluator
 from didmatch._terms.state import recode
 from didmatch._types import Floats
 

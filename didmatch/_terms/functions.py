@@ -9,13 +9,11 @@ import numpy as np
 from didmatch._errors import suggest
 from didmatch._formula.arguments import bind, literals, whole_number
 from didmatch._formula.nodes import Call, is_call
-from didmatch._input.columns import Codes, Evaluated, Variable
+from didmatch._input.columns import Codes, Variable
 from didmatch._terms import bases
-from didmatch._terms.evaluator import Evaluator
-from didmatch._terms.factors import FACTORS, factor, find_levels
+from didmatch._terms.evaluator import Evaluated, Evaluator
+from didmatch._terms.factors import FACTORS, factor
 from didmatch._terms.operators import known
-
-__all__ = ["LAGS", "call", "find_levels"]
 
 LAGS = {"lag": 1, "l": 1, "lead": -1, "f": -1, "diff": 1, "d": 1}
 _SAME = "exp expm1 log1p log2 log10 sqrt abs sign floor sin cos tan tanh arcsinh square minimum"

@@ -12,8 +12,8 @@ import pandas as pd
 from didmatch._errors import show
 from didmatch._formula.arguments import literals
 from didmatch._formula.nodes import Chain, Node, Prefix
-from didmatch._input.columns import Codes, Evaluated
-from didmatch._terms.evaluator import Evaluator
+from didmatch._input.columns import Codes
+from didmatch._terms.evaluator import Evaluated, Evaluator
 from didmatch._types import Array, Floats
 
 _ARITHMETIC: dict[str, Any] = {

@@ -16,7 +16,6 @@ from didmatch._formula.parser import parse
 from didmatch._formula.spec import Effect, read_effects
 from didmatch._input.columns import (
     Codes,
-    Evaluated,
     Variable,
     encode,
     encode_batches,
@@ -30,6 +29,7 @@ from didmatch._input.disguises import disguised_numbers
 from didmatch._input.ledger import Ledger
 from didmatch._input.source import Source
 from didmatch._terms import functions, operators
+from didmatch._terms.evaluator import Evaluated
 from didmatch._terms.state import State, recode
 from didmatch._types import Array, Floats
 

@@ -18,7 +18,7 @@ import rdata
 
 import didmatch as dm
 from didmatch._input.ledger import Ledger
-from didmatch._input.source import open_source
+from didmatch._input.opening import open_source
 from tests.helpers import CS, assert_same, fit
 
 COHORT = "y ~ cohort(cohort) | unit + time | cs(x1)"

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import didmatch as dm
 from didmatch._input import lines
 from didmatch._input.ledger import Ledger
-from didmatch._input.source import open_source
+from didmatch._input.opening import open_source
 from tests.helpers import seeded
 
 ROWS = "".join(f"{k},{k + 0.5},a\n" for k in range(400))

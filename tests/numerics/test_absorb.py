@@ -6,7 +6,8 @@ import pytest
 
 import didmatch as dm
 from didmatch._numerics import absorb, absorb_solver
-from didmatch._numerics.absorb import Absorber, FixedEffect
+from didmatch._numerics.absorb import Absorber
+from didmatch._numerics.absorb_basis import FixedEffect
 
 
 def effect(codes, *slopes, intercept=True):

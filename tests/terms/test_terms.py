@@ -12,7 +12,7 @@ from didmatch._formula.parser import parse
 from didmatch._formula.spec import read_formulas
 from didmatch._formula.terms import read_terms
 from didmatch._input.ledger import Ledger
-from didmatch._input.source import open_source
+from didmatch._input.opening import open_source
 from didmatch._panel.scope import PanelScope
 from didmatch._terms.matrix import expand
 from tests.helpers import CS, TWFE, assert_same, fit

@@ -12,7 +12,7 @@ import pandas as pd
 from didmatch._diagnostics.base import Page, amount, table_row
 from didmatch._errors import count, show
 from didmatch._report import canvas
-from didmatch._report.table import Row
+from didmatch._report.formats.contents import Row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

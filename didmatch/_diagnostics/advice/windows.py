@@ -12,11 +12,12 @@ from didmatch._diagnostics.advice.guidelines import Window
 from didmatch._errors import listing, show
 from didmatch._formula.terms import Terms
 from didmatch._input.columns import Variable
-from didmatch._panel.adoption import NEVER, read_adoption
+from didmatch._panel.adoption import read_adoption
+from didmatch._panel.dates import NEVER
 from didmatch._panel.recorded import each_unit, flaws
 from didmatch._panel.sample import Sample
 from didmatch._terms.matrix import Column, check_entries, expand
-from didmatch._types import Ints, Mask
+from didmatch._types import ALL, Ints, Mask
 
 
 def read_windows(
@@ -82,7 +83,7 @@ def _in_use(variable: Variable, complete: Mask) -> Variable:
     if variable.levels is None:
         return variable
     used = complete if variable.values.ndim == 2 else complete.any(axis=1)
-    return replace(variable, values=np.where(used, variable.values, -1)).take(slice(None))
+    return replace(variable, values=np.where(used, variable.values, -1)).take(ALL)
 
 
 def _columns(

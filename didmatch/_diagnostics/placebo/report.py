@@ -16,8 +16,8 @@ from didmatch._diagnostics.placebo.refits import Draw
 from didmatch._errors import DidmatchError, check_choice, count
 from didmatch._input.ledger import Ledger
 from didmatch._report import canvas
+from didmatch._report.formats.contents import Row
 from didmatch._report.numbers import Number, decimals, number
-from didmatch._report.table import Row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from functools import cache, partial
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from didmatch._inference.linear import Linear, Profile
 from didmatch._inference.spread import as_slice
 from didmatch._numerics.linear import reduced_inverse
 from didmatch._panel.panel import Panel
-from didmatch._staggered.balance import shown_covariates
 from didmatch._staggered.plan import Plan
 from didmatch._staggered.weighting import Side, Weighed, Weighting
 from didmatch._types import Floats
@@ -68,10 +66,7 @@ def weighting(panel: Panel, x: Terms, fits: Sequence[Fit]) -> Weighting:
             scores = first, second
         sides = Side(members, panel.weights[members]), Side(pool, weights[pool].copy())
         weighed.append(Weighed(cohort, *sides, pool, scores))
-    shown = cache(partial(shown_covariates, panel, [x]))
-    return Weighting.of(
-        panel, weighed, lambda g: shown((int(panel.clean[g]) - 1) * panel.varies(x))
-    )
+    return Weighting.at_base(panel, weighed, x)
 
 
 def _treated_links(fit: Fit) -> int:

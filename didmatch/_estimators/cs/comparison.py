@@ -13,6 +13,7 @@ exactly and a regression weighted by them, so that neither model's error matters
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class Comparison:
     pool: tuple[int, ...]
     cells: Ints
 
-    @property
+    @cached_property
     def controls(self) -> list[slice]:
         bounds = self.layout.panel.bounds
         return [slice(int(bounds[first]), int(bounds[after])) for first, after in runs(self.pool)]
@@ -173,10 +174,9 @@ class _Sides:
         if method != "improved":
             derivative = np.outer(centre, residuals[0]) - residuals
             fit = replace(fit, propensity=propensity, derivative=derivative)
-        trimmed = int((scores >= TRIM).sum())
-        said = [f"controls with a propensity above {TRIM} get no weight ({trimmed:,})"] * (
-            trimmed > 0
-        )
+        said = []
+        if trimmed := int((scores >= TRIM).sum()):
+            said = [f"controls with a propensity above {TRIM} get no weight ({trimmed:,})"]
         return fit, propensity.problems + said
 
     def regression(self, odds: Floats | float) -> tuple[Floats, Floats, list[str]]:

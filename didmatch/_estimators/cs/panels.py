@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from didmatch._inference.linear import Linear, Profile
 from didmatch._numerics.basis import steadied
 from didmatch._numerics.linear import with_intercept
 from didmatch._parallel import run as in_parallel
-from didmatch._staggered.balance import shown_covariates
 from didmatch._staggered.layout import Layout
 from didmatch._staggered.plan import Plan
 from didmatch._staggered.scores import METHODS
@@ -100,7 +99,4 @@ def _weighting(layout: Layout, x: Terms, fits: Sequence[Fit]) -> Weighting:
             scores = Side(members, widest.scores(members)), Side(pool, widest.scores(pool))
         sides = Side(members, panel.weights[members]), Side(pool, weights)
         weighed.append(Weighed(cohort, *sides, pool, scores))
-    shown = cache(partial(shown_covariates, panel, [x]))
-    return Weighting.of(
-        panel, weighed, lambda g: shown((int(panel.clean[g]) - 1) * panel.varies(x))
-    )
+    return Weighting.at_base(panel, weighed, x)

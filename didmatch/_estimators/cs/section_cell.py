@@ -83,9 +83,8 @@ class Fit:
         quarter = self.quarters[treated, period]
         if treated or self.propensity is None:
             return w * (quarter.leverage @ x), 0 * w
-        return w * (quarter.leverage @ x), w * quarter.scale * trimmed_odds(
-            self.propensity.score(x)
-        )
+        by_odds = w * quarter.scale * trimmed_odds(self.propensity.score(x))
+        return w * (quarter.leverage @ x), by_odds
 
     def influence(self, slot: int, rows: slice) -> Floats:
         cell, (group, period) = self.cell, divmod(slot, self.cell.people.periods)
@@ -156,9 +155,8 @@ def _fit(method: str, names: list[str], cell: Cell, problems: list[str]) -> Fit:
             raise Unidentified(
                 f"the controls are too few for the treated: every propensity is above {TRIM}"
             )
-        problems += [f"controls with a propensity above {TRIM} get no weight"] * bool(
-            (scores >= TRIM).any()
-        )
+        if (scores >= TRIM).any():
+            problems.append(f"controls with a propensity above {TRIM} get no weight")
         scale, residuals = sign / shares.sum(), y[key] - slopes @ x[key]
         mean = float(shares @ residuals / shares.sum())
         leverage = quarters[key].leverage - scale * inverse @ (x[key] @ shares)

@@ -18,9 +18,10 @@ from didmatch._formula.terms import Terms
 from didmatch._numerics.basis import steadied
 from didmatch._numerics.groups import count_distinct
 from didmatch._numerics.linear import with_intercept
+from didmatch._panel.rules import read_panel
 from didmatch._panel.sections import People, Sections
 from didmatch._parallel import run as in_parallel
-from didmatch._staggered.balance import Balance, coarsened, moments, shown_columns
+from didmatch._staggered.balance import Balance, moments, needed_factors, shown_columns
 from didmatch._staggered.paths import Paths
 from didmatch._staggered.plan import Plan
 from didmatch._staggered.scores import METHODS
@@ -32,16 +33,13 @@ from didmatch._types import Floats, Ints
 def run(request: Request, design: Cs) -> Fitted:
     options = request.options
     _check(request, design)
-    factors = list({f.key: f for f in (*design.x.factors, *coarsened(design.x))}.values())
+    factors = needed_factors([design.x])
     sample = Sections(request.scope, request.columns, factors, options.weights, options.cluster)
-    plan = Plan.read(
-        replace(request, options=replace(options, weights=None, cluster=None)),
-        [],
-        sample=sample,
-        balanced=False,
+    panel = read_panel(
+        sample, [], periods=options.periods, anticipation=options.anticipation, balanced=False
     )
-    plan.request, plan.covariates, plan.noun = request, design.x.label, "group"
-    panel, layout, people = plan.panel, plan.layout, sample.people(plan.panel)
+    plan, people = Plan.of(request, panel, [design.x], noun="group"), sample.people(panel)
+    layout = plan.layout
     columns = expand(design.x, people.variables, intercept=True)
     x = steadied(with_intercept(dense(columns, len(people.y))))
     spans = zip(
@@ -70,11 +68,8 @@ def run(request: Request, design: Cs) -> Fitted:
     found = replace(found, treated=sizes[0], support=np.minimum(found.support, support))
     facts = {"Method": f"{METHODS[design.method]}, on repeated cross-sections"}
     facts["Covariates"] = "each row's own" if design.x else "none"
-    name, weighting = (
-        f"CS ({design.method.upper()}, cross-sections)",
-        _weighting(plan, design.x, fits),
-    )
-    return plan.fitted(TITLE, name, found, facts, weighting=weighting)
+    name = f"CS ({design.method.upper()}, cross-sections)"
+    return plan.fitted(TITLE, name, found, facts, weighting=_weighting(plan, design.x, fits))
 
 
 def _check(request: Request, design: Cs) -> None:

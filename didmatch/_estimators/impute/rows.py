@@ -14,7 +14,7 @@ from didmatch._formula.spec import Effect
 from didmatch._formula.terms import Terms
 from didmatch._input.columns import Variable
 from didmatch._numerics.groups import count_distinct
-from didmatch._panel.adoption import read_adoption
+from didmatch._panel.adoption import drop_always_treated, read_adoption, sort_by_adoption
 from didmatch._panel.dates import NEVER
 from didmatch._panel.recorded import each_unit
 from didmatch._panel.sample import Sample
@@ -80,29 +80,22 @@ def read_rows(request: Request, x: Terms, effects: Sequence[Effect]) -> RowsInUs
     covariates = [variable for found in variables.values() for variable in found]
     sample.drop_flawed_rows([outcome, *treatment, *covariates, *levels, *weighting, *clustering])
     for column in weighting:
-        sample.drop_rows(_by_slot(column.values, grid.shape) == 0, "zero weight")
+        sample.drop_rows(grid.by_slot(column.values) == 0, "zero weight")
 
     kept = np.flatnonzero(sample.periods)
-    onset = np.where(adoption == NEVER, NEVER, adoption - options.anticipation)
     lost = {why: int((adoption[units] < NEVER).sum()) for why, units in sample.lost.items()}
-    reason = "treated from the first period" + ", counting anticipation" * bool(
-        options.anticipation
-    )
-    sample.drop_units(onset <= kept.min(initial=0), reason, warn="")
+    drop_always_treated(sample, adoption, options.anticipation)
     order = np.flatnonzero(each_unit(sample.rows))
     if not (adoption[order] <= kept.max(initial=-1)).any():
         raise sample.ledger.error(
             "There is no usable comparison: no unit goes from untreated to treated in the periods "
             f"in use. Check {sample.columns.treatment.label!r}."
         )
-    rank = np.minimum(adoption[order], len(clock) + options.anticipation)
-    order = order[np.argsort(rank.astype(np.min_scalar_type(rank.max())), kind="stable")]
-    bounds = np.concatenate([[0], np.flatnonzero(np.diff(adoption[order])) + 1, [len(order)]])
-    dates = adoption[order[bounds[:-1]]]
+    order, bounds, dates = sort_by_adoption(order, adoption, len(clock) + options.anticipation)
     check_entries(grid.present.size, len(covariates))
 
     def cut(values: Array) -> Array:
-        values = np.take(_by_slot(values, grid.shape), order, axis=0)
+        values = np.take(grid.by_slot(values), order, axis=0)
         return values if sample.periods.all() else values[:, kept]
 
     present = cut(sample.rows)
@@ -146,7 +139,3 @@ def _levels(sample: Sample, effect: Effect) -> Variable:
         )
     column = sample.scope.codes(*effect.keys)
     return Variable(effect.name, sample.grid.pivot([column.codes], -1), column.labels)
-
-
-def _by_slot(values: Array, shape: tuple[int, int]) -> Array:
-    return values if values.ndim == 2 else np.broadcast_to(values[:, None], shape)

@@ -64,6 +64,5 @@ def _regression(plan: Plan, weights: Floats) -> tuple[Estimates, int]:
         scores = np.bincount(panel.clusters.take(used).codes, scores)
     clusters, variance = len(scores), scores @ scores * regression_factor(panel, used)
     index = pd.Index([plan.request.columns.term], name="term")
-    return Estimates(
-        index, np.array([effect]), Spread(np.array([[variance]])), clusters - 1, "overall"
-    ), clusters
+    spread = Spread(np.array([[variance]]))
+    return Estimates(index, np.array([effect]), spread, clusters - 1, "overall"), clusters

@@ -41,18 +41,9 @@ class Sites:
         bounds = np.append(codes[panel.bounds[:-1]], size)
         if size == n:
             return cls(codes, np.broadcast_to(1, n), panel.weights, bounds, codes, codes)
-        counts, units = (
-            np.bincount(codes),
-            np.argsort(codes.astype(np.min_scalar_type(size)), kind="stable"),
-        )
-        return cls(
-            codes,
-            counts,
-            np.bincount(codes, panel.weights),
-            bounds,
-            np.cumsum(counts) - counts,
-            units,
-        )
+        counts, mass = np.bincount(codes), np.bincount(codes, panel.weights)
+        units = np.argsort(codes.astype(np.min_scalar_type(size)), kind="stable")
+        return cls(codes, counts, mass, bounds, np.cumsum(counts) - counts, units)
 
     def of_group(self, group: int) -> slice:
         return slice(int(self.bounds[group]), int(self.bounds[group + 1]))
@@ -66,9 +57,8 @@ class Sites:
         if len(self.counts) == len(self.of_unit):
             return sites, np.arange(len(sites))
         counts = self.counts[sites]
-        return self._units[ranges(self._starts[sites], counts)], np.repeat(
-            np.arange(len(sites)), counts
-        )
+        units = self._units[ranges(self._starts[sites], counts)]
+        return units, np.repeat(np.arange(len(sites)), counts)
 
 
 @dataclass(frozen=True)

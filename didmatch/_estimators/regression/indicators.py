@@ -15,7 +15,7 @@ from didmatch._formula.nodes import Call, Chain, Name, Node, Prefix, Value, is_c
 from didmatch._input.columns import Codes, Variable, is_number, parse_numbers
 from didmatch._input.ledger import Ledger
 from didmatch._panel.clock import Clock
-from didmatch._terms.functions import find_levels
+from didmatch._terms.factors import find_levels
 from didmatch._terms.matrix import Column
 from didmatch._terms.operators import COMPARISONS
 from didmatch._types import Mask, Rows

@@ -15,10 +15,10 @@ from didmatch._estimators.regression.sunab import Sunab
 from didmatch._estimators.regression.vcov import Vcov, read_vcov
 from didmatch._formula.nodes import Call, Node, is_call
 from didmatch._input.columns import Codes, Variable
-from didmatch._numerics.absorb import FixedEffect
+from didmatch._numerics.absorb_basis import FixedEffect
 from didmatch._numerics.groups import is_nested
 from didmatch._panel.clock import Clock
-from didmatch._panel.sample import check_weights, flaws
+from didmatch._panel.recorded import flaws
 from didmatch._terms.factors import Coding
 from didmatch._terms.functions import LAGS
 from didmatch._terms.matrix import MAX_COLUMNS, Coded, Column, expand
@@ -267,12 +267,10 @@ def _check_reference(factor: Node, whole: Variable, used: Variable) -> None:
 def _read_weights(request: Request, left: _Filter) -> Floats | None:
     if request.options.weights is None:
         return None
-    node = request.scope.one_column("weights", request.options.weights)
-    weights = request.scope.numbers(node)
-    check_weights(weights, node.label)
-    left.drop_flawed([Variable(node.label, weights)])
-    left.drop(weights == 0, "zero weight")
-    return weights
+    weights = request.scope.weights(request.options.weights)
+    left.drop_flawed([weights])
+    left.drop(weights.values == 0, "zero weight")
+    return weights.values
 
 
 def _first_lag(request: Request) -> Node | None:

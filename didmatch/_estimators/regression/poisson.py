@@ -187,7 +187,7 @@ def _weight_unit(model: Model) -> float:
     scope, name = model.request.scope, model.request.options.weights
     if name is None:
         return 1.0
-    return float(scope.numbers(scope.one_column("weights", name))[model.rows].mean())
+    return float(scope.weights(name).values[model.rows].mean())
 
 
 def _measures(model: Model, link: Floats) -> dict[str, float]:

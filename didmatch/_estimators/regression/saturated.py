@@ -31,7 +31,7 @@ from didmatch._estimators.regression.units import MAX_SLOTS, Units
 from didmatch._inference.clustered import Clustered
 from didmatch._inference.influence import Influence, Part
 from didmatch._inference.linear import Linear, Profile
-from didmatch._numerics.absorb import FixedEffect
+from didmatch._numerics.absorb_basis import FixedEffect
 from didmatch._numerics.groups import combine, is_nested, representatives
 from didmatch._numerics.linear import inverse
 from didmatch._panel.scope import PanelScope

@@ -19,7 +19,7 @@ from didmatch._input.columns import Codes, encode, is_number, parse_numbers
 from didmatch._numerics.groups import combine, is_nested, representatives
 from didmatch._panel.clock import Clock, read_clock
 from didmatch._panel.dates import NEVER, place_dates
-from didmatch._terms.functions import find_levels
+from didmatch._terms.factors import find_levels
 from didmatch._terms.matrix import Column
 from didmatch._types import Floats, Ints, Mask, Rows
 

@@ -26,7 +26,7 @@ from didmatch._inference.spread import Spread
 from didmatch._inference.wald import wald
 from didmatch._numerics.groups import count_distinct
 from didmatch._panel.observed import Observed
-from didmatch._panel.sample import each_unit
+from didmatch._panel.recorded import each_unit
 from didmatch._staggered.problems import describe_losses
 from didmatch._types import Floats, Ints, Mask
 

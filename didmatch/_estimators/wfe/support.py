@@ -42,9 +42,8 @@ def supported(
         if errors.small is not None:
             errors.warn(data.periods[:0])
             beside, lone = {"conventional": plain}, np.array([roles.counts[0] == 1])
-            return replace(
-                rows, spread=spread, df=errors.df, beside=beside, lone=lone
-            ), errors.names()
+            adjusted = replace(rows, spread=spread, df=errors.df, beside=beside, lone=lone)
+            return adjusted, errors.names()
     roles.warn(request, [0, 1] if method in ("did", "two_way", "time") else [0])
     return replace(rows, spread=plain), None
 

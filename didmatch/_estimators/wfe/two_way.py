@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from didmatch._errors import DidmatchError
-from didmatch._numerics.absorb import Absorber, FixedEffect
+from didmatch._numerics.absorb import Absorber
+from didmatch._numerics.absorb_basis import FixedEffect
 from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import blocks
 from didmatch._panel.observed import Observed
