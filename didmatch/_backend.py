@@ -70,6 +70,11 @@ class Options:
         if self.bootstrap and not 10 <= self.bootstrap <= MAX_DRAWS:
             raise DidmatchError(f"bootstrap takes 10 to {MAX_DRAWS:,} draws; 1000 is usual.")
 
+    @property
+    def weighted(self) -> str:
+        """What a summary adds to the size of the sample."""
+        return f", weighted by {self.weights}" if self.weights else ""
+
     def given(self) -> list[str]:
         """The options that differ from their defaults."""
         values = [(f.name, getattr(self, f.name), f.default) for f in fields(self)]

@@ -9,7 +9,7 @@ from didmatch._errors import DidmatchError
 from didmatch._report import foreign, headings, plots
 from didmatch._report.comparison import compare
 from didmatch._report.mathematics import as_text, joined
-from didmatch._report.model import Model
+from didmatch._report.model import Tabulated
 from didmatch._report.names import Labels
 from didmatch._report.options import TableOptions
 from didmatch._report.table import Table
@@ -236,7 +236,7 @@ def _keyed(models: Any) -> tuple[list[Any], list[Any]]:
     return keys, [result for _, result in found]
 
 
-def _column(result: Any, results: list[Any]) -> Model:
+def _column(result: Any, results: list[Any]) -> Tabulated:
     column = result._tabulated() if isinstance(result, Results) else foreign.read(result)
     if column is None:
         raise _not_results(results, "fit(), statsmodels, linearmodels or pyfixest")

@@ -5,9 +5,8 @@ from functools import partial
 from typing import Any, Literal
 
 from didmatch._backend import Backend, Options, Request
-from didmatch._estimators import backend
-from didmatch._formula.arguments import read_options
-from didmatch._formula.spec import panel_columns, read_formulas
+from didmatch._estimators import read_design
+from didmatch._formula.spec import read_formulas
 from didmatch._jackknife import fit_with_jackknife
 from didmatch._request import open_request
 from didmatch._results import Results
@@ -121,13 +120,7 @@ def fit(
         family,
         offset,
     )
-    estimator = backend(parsed.design)
-    user = "a regression"
-    design: Any = None
-    if parsed.design is not None and estimator.design is not None:
-        user = f"{parsed.design.function}()"
-        panel_columns(parsed, user)
-        design = read_options(parsed.design, estimator.design)
+    estimator, design, user = read_design(parsed)
     estimator.check(options, user)
     request = open_request(parsed, data, options, user, others)
     if split is None and not others and parsed.tree.source == formula:

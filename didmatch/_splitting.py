@@ -16,6 +16,7 @@ from didmatch._numerics.groups import combine, representatives
 from didmatch._parallel import progress
 from didmatch._request import in_memory, restricted
 from didmatch._results import Results
+from didmatch._vcov import read_vcov
 
 MAX_GROUPS = 1_000
 
@@ -77,8 +78,6 @@ def _dependent_within(request: Request) -> Sequence[Effect]:
     """The columns within whose values the errors allow rows to be correlated."""
     options = request.options
     if request.formula.design is None:
-        from didmatch._estimators.regression.vcov import read_vcov
-
         vcov = read_vcov(request)
         return vcov.keys[:1] if vcov.is_serial else vcov.keys
     if options.cluster is not None:

@@ -23,6 +23,7 @@ LAYERS = [
     "_report",
     "_estimators",
     "_staggered",
+    "_vcov",
     "_backend",
     "_inference",
     "_panel",

@@ -13,6 +13,7 @@ from didmatch._diagnostics.base import Diagnostic, Page, open_diagnostic, table_
 from didmatch._errors import panel_size
 from didmatch._panel.observed import Observed
 from didmatch._report import canvas
+from didmatch._types import Mask
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,13 +64,7 @@ def mismatches(formula: str, data: Any, *, subset: str | None = None) -> Diagnos
     (n, periods), y = panel.y.shape, panel.y
     # Ordered pairs of rows with equal status: within a unit, within a period, and anywhere.
     in_unit, in_period, anywhere = (
-        float(
-            sum(
-                (status.sum(axis, dtype=np.float64) ** 2).sum()
-                for status in (panel.treated, panel.untreated)
-            )
-        )
-        for axis in (1, 0, None)
+        _pairs(panel.treated, axis) + _pairs(panel.untreated, axis) for axis in (1, 0, None)
     )
     rows, others = y.size, max(n - 1, 1) * max(periods - 1, 1)
     shares = {
@@ -100,6 +95,10 @@ def mismatches(formula: str, data: Any, *, subset: str | None = None) -> Diagnos
     )
     table = pd.DataFrame({"term": list(estimates), "estimate": list(estimates.values())})
     return Diagnostic(page, request.ledger, table, partial(_plot, estimates), estimates)
+
+
+def _pairs(status: Mask, axis: int | None) -> float:
+    return float((status.sum(axis, dtype=np.float64) ** 2).sum())
 
 
 def _plot(estimates: dict[str, float], ax: Axes | None) -> Axes:

@@ -149,7 +149,7 @@ def panelview(formula: str, data: Any, *, subset: str | None = None) -> PanelVie
         )
     page = Page("Treatment and missing data", facts, [_patterns(state, order, every)], remarks)
     labels = _shortened(grid.units), _shortened(clock.labels), (clock.name, grid.unit)
-    draw = partial(diagnostic_plots.cell_map, state, order, _SHADES, *labels)
+    draw = partial(diagnostic_plots.slot_map, state, order, _SHADES, *labels)
     paths = _raw_paths(sample, outcome.values, adoption, dated)
     return PanelView(page, request.ledger, table, draw, estimates, paths, outcome.name)
 

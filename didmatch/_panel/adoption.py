@@ -4,11 +4,22 @@ import numpy as np
 import pandas as pd
 
 from didmatch._errors import DidmatchError, count, listing, show
+from didmatch._formula.nodes import Node
 from didmatch._input.columns import Codes, Variable
 from didmatch._panel.dates import NEVER, place_dates
 from didmatch._panel.recorded import first_recorded
 from didmatch._panel.sample import Sample
 from didmatch._types import Array, Floats, Ints
+
+
+def check_binary(node: Node, values: Floats) -> None:
+    """Refuse a treatment that has finite values other than 0 and 1."""
+    if (other := values[np.isfinite(values) & (values != 0) & (values != 1)]).size:
+        raise node.error(
+            f"The treatment must be 0 or 1, but {node.label!r} holds "
+            f"{listing(np.unique(other), 3)}. If these are adoption dates, write "
+            f"cohort({node.label}); a dose needs a regression, without a design."
+        )
 
 
 def read_status(sample: Sample) -> Variable:
@@ -20,12 +31,7 @@ def read_status(sample: Sample) -> Variable:
         known = treated | (values == 0)
         if known.all():
             return treated.view(np.int8)
-        if (other := values[~known & np.isfinite(values)]).size:
-            raise node.error(
-                f"The treatment must be 0 or 1, but {node.label!r} holds "
-                f"{listing(np.unique(other), 3)}. If these are adoption dates, write "
-                f"cohort({node.label}); a dose needs a regression, without a design."
-            )
+        check_binary(node, values[~known])
         return treated.view(np.int8) - np.isnan(values) - 2 * np.isinf(values).view(np.int8)
 
     if sample.columns.is_cohort:

@@ -8,7 +8,7 @@ import numpy as np
 
 from didmatch._report import descriptions
 from didmatch._report.formats.contents import Row
-from didmatch._report.model import Model, row_names
+from didmatch._report.model import Tabulated, row_names
 from didmatch._report.names import EVENT_TIME, chosen, identity
 from didmatch._report.numbers import PARTIAL, Number, decimals, number, printed
 from didmatch._report.options import TableOptions
@@ -37,7 +37,7 @@ class _Line:
     event: Any = None
 
 
-def compare(models: Sequence[Model], options: TableOptions) -> Table:
+def compare(models: Sequence[Tabulated], options: TableOptions) -> Table:
     """Estimates, then fixed effects, then how each column was estimated and on what."""
     outcomes = [options.labels.whole(model.outcome) for model in models]
     header = [list(row) for row in options.headers]
@@ -73,7 +73,7 @@ def compare(models: Sequence[Model], options: TableOptions) -> Table:
     )
 
 
-def _lines(models: Sequence[Model], options: TableOptions) -> list[_Line]:
+def _lines(models: Sequence[Tabulated], options: TableOptions) -> list[_Line]:
     """Terms share a line if they have one label, or are one interaction in two orders."""
     lines: list[_Line] = []
     known: dict[Any, _Line] = {}

@@ -10,7 +10,7 @@ import pandas as pd
 from didmatch._errors import DidmatchError, suggest
 from didmatch._report.formats.contents import Row
 from didmatch._report.mathematics import as_text, joined
-from didmatch._report.model import Model, row_names
+from didmatch._report.model import Tabulated, row_names
 from didmatch._report.names import Labels, identity, listed_terms, variables
 from didmatch._report.numbers import decimals, printed
 from didmatch._report.options import TableOptions
@@ -27,7 +27,7 @@ _MEASURES = {
 }
 
 
-def effects(models: Sequence[Model], labels: Labels) -> list[Row]:
+def effects(models: Sequence[Tabulated], labels: Labels) -> list[Row]:
     """A row for each fixed effect that some model absorbs. Dummies among the terms count too."""
 
     def key(effect: str, sign: str) -> frozenset[str]:
@@ -49,17 +49,17 @@ def effects(models: Sequence[Model], labels: Labels) -> list[Row]:
     ]
 
 
-def _terms(model: Model) -> list[str]:
+def _terms(model: Tabulated) -> list[str]:
     return [t for t in row_names(model.rows) if t != "Intercept" and model.rows.kind == "terms"]
 
 
-def _dummies(model: Model) -> set[str]:
+def _dummies(model: Tabulated) -> set[str]:
     """The factors that enter with a dummy for each level."""
     return {variables(t) for t in _terms(model) if all(side[-1:] == "]" for side in identity(t))}
 
 
 def statistics(
-    models: Sequence[Model], shown: Sequence[Sequence[str]], options: TableOptions
+    models: Sequence[Tabulated], shown: Sequence[Sequence[str]], options: TableOptions
 ) -> tuple[list[Row], list[str]]:
     """The rows at the foot, and the notes that they need. `shown` has each column's terms."""
     labels = options.labels
@@ -108,7 +108,7 @@ def by_column(heading: str, texts: Sequence[str]) -> list[str]:
 
 
 def _covariates(
-    models: Sequence[Model], shown: Sequence[Sequence[str]], options: TableOptions
+    models: Sequence[Tabulated], shown: Sequence[Sequence[str]], options: TableOptions
 ) -> tuple[list[str], list[str]]:
     """Whether each column adjusts for variables that have no row, and lists of those.
 
@@ -131,7 +131,7 @@ def _covariates(
     return fields, [joined(own, ", ") + "." if own else "" for own in printed_names]
 
 
-def _weights(model: Model, labels: Labels) -> str:
+def _weights(model: Tabulated, labels: Labels) -> str:
     if model.weights is None:
         return ""
     return labels.whole(model.weights) if model.weights else "No"

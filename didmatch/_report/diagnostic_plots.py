@@ -137,12 +137,12 @@ def weights(table: pd.DataFrame, ax: Axes | None) -> Axes:
         ("No weight", "0.9"),
         ("Not in the fit", "1"),
     ]
-    return cell_map(
+    return slot_map(
         state, np.lexsort(state.T[::-1]), shades, units, periods, ("Period", "Units"), ax
     )
 
 
-def cell_map(
+def slot_map(
     state: Array,
     order: Ints,
     shades: Sequence[tuple[str, str]],

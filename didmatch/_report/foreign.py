@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from didmatch._errors import DidmatchError
-from didmatch._report.model import Model
+from didmatch._report.model import Tabulated
 from didmatch._types import Floats
 
 _INTERCEPTS = {"const": "Intercept", "(Intercept)": "Intercept"}
@@ -36,7 +36,7 @@ class _Rows:
         return low, high
 
 
-def read(result: Any) -> Model | None:
+def read(result: Any) -> Tabulated | None:
     """The column for another library's result, or None if it does not look like one."""
     for methods, reader in (
         (("coef", "se", "pvalue", "confint"), _pyfixest),
@@ -98,7 +98,7 @@ def _vary(weights: Any) -> bool:
     return weights is not None and bool(np.ptp(np.asarray(weights, dtype=float)) > 0)
 
 
-def _pyfixest(result: Any) -> Model:
+def _pyfixest(result: Any) -> Tabulated:
     def bounds(level: float) -> Any:
         return result.confint(alpha=1 - level)
 
@@ -122,7 +122,7 @@ def _pyfixest(result: Any) -> Model:
     errors = _errors(_find(result, "_vcov_type_detail"), clusters)
     outcome = _find(result, "_depvar")
     known = outcome is not None  # or it only looks like pyfixest
-    return Model(
+    return Tabulated(
         rows,
         str(outcome or ""),
         estimator[:1].upper() + estimator[1:],
@@ -135,7 +135,7 @@ def _pyfixest(result: Any) -> Model:
     )
 
 
-def _linearmodels(result: Any) -> Model:
+def _linearmodels(result: Any) -> Tabulated:
     rows = _rows(result, result.params, result.std_errors, result.pvalues, result.conf_int)
     included = _find(result, "included_effects") or ()
     axes = _find(result, "model.dependent.dataframe.index.names") or (None, None)
@@ -154,7 +154,7 @@ def _linearmodels(result: Any) -> Model:
     (outcome, *_) = _find(result, "model.dependent.vars", "model.dependent.cols") or [""]
     estimator = str(_find(result, "name", "method") or type(result).__name__)
     weights = _find(result, "model.weights.values2d", "model.weights.ndarray")
-    return Model(
+    return Tabulated(
         rows,
         str(outcome),
         estimator.removeprefix("IV-"),
@@ -167,7 +167,7 @@ def _linearmodels(result: Any) -> Model:
     )
 
 
-def _statsmodels(result: Any) -> Model:
+def _statsmodels(result: Any) -> Tabulated:
     def bounds(level: float) -> Any:
         return result.conf_int(alpha=1 - level)
 
@@ -185,7 +185,7 @@ def _statsmodels(result: Any) -> Model:
     # The `weights` of a GLM or a robust regression are those of its last iteration.
     given = ["weights"] if estimator == "WLS" or estimator.endswith("GEE") else []
     weights = [_find(model, name) for name in ("freq_weights", "var_weights", *given)]
-    return Model(
+    return Tabulated(
         rows,
         str(_find(model, "endog_names") or ""),
         estimator,

@@ -10,7 +10,7 @@ from didmatch._report.names import names_of
 from didmatch._types import Floats, Mask
 
 
-class Rows(Protocol):
+class TabulatedRows(Protocol):
     """The part of `Estimates` that a table reads."""
 
     @property
@@ -31,10 +31,10 @@ class Rows(Protocol):
 
 
 @dataclass(frozen=True)
-class Model:
+class Tabulated:
     """One column."""
 
-    rows: Rows
+    rows: TabulatedRows
     outcome: str
     estimator: str
     controls: str
@@ -51,7 +51,7 @@ class Model:
     """If treated cells, cohorts or units were lost: a sentence that says which."""
 
 
-def row_names(rows: Rows) -> list[str]:
+def row_names(rows: TabulatedRows) -> list[str]:
     """A name for each row that says what it is, among rows of other kinds."""
     names = names_of(rows.index, rows.kind)
     if rows.binned is None or rows.kind != "event":

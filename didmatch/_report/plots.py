@@ -57,7 +57,7 @@ class _Series:
 
 
 def effects(
-    models: Sequence[Drawn | tuple[str, Estimates, int]],
+    models: Sequence[Drawn],
     outcome: str,
     ax: Axes | None,
     level: float,
@@ -69,7 +69,7 @@ def effects(
 ) -> Axes:
     """Estimates with pointwise intervals and, behind them, bands over all the rows drawn."""
     check_share("level", level)
-    shown = _kept([Drawn(*model) for model in models], keep)
+    shown = _kept(models, keep)
     if not any(len(model.rows.index) for model in shown):
         raise DidmatchError("There are no estimates to draw.")
     kinds = {"terms" if model.rows.kind == "overall" else model.rows.kind for model in shown}
@@ -119,7 +119,7 @@ def _by_cohort(
     return panels.finish(xlabel, ylabel, _keys(panels.by_cohort.values(), series, positions, level))
 
 
-def _kept(models: list[Drawn], keep: Any) -> list[Drawn]:
+def _kept(models: Sequence[Drawn], keep: Any) -> list[Drawn]:
     """The rows asked for; by default, all but an intercept among other terms."""
     if keep is None:
         return [model._replace(rows=_without_intercept(model.rows)) for model in models]

@@ -105,10 +105,10 @@ def text_table(header: Row, body: Sequence[Row]) -> list[str]:
     )
     rows: list[Row] = []
     overflow = {}
-    for label, *cells in body:
+    for label, *fields in body:
         if len(label) > room:
             overflow[len(rows)], label = label, ""
-        rows.append([label, *cells])
+        rows.append([label, *fields])
     (top,), lines = aligned([[header], rows])
     for at in sorted(overflow, reverse=True):
         lines.insert(at, _wrap(overflow[at], "", 2))

@@ -35,6 +35,11 @@ _KINDS: dict[str, Kind] = {
     "group": "cohort",
     "simple": "overall",
 }
+_MEANS = {
+    "event": ", the plain mean of the rows from adoption on",
+    "calendar": ", the plain mean of the rows",
+    "cohort": ", the mean of the rows by cohort size",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -261,8 +266,11 @@ class Results(TablesOfFit):
             remarks["Reference"] = f"{listing(rows.reference)}, zero by construction"
         if self._overall is not None and rows.kind != "overall":
             value, se = self._overall.values[0], self._overall.se[0]
-            name = "Mean placebo" if self._overall.index[0] == "placebo" else "Overall"
-            remarks[name] = f"{number(value, decimals(se))} (s.e. {number(se, decimals(se))})"
+            text = f"{number(value, decimals(se))} (s.e. {number(se, decimals(se))})"
+            if self._overall.index[0] == "placebo":
+                remarks["Mean placebo"] = text
+            else:
+                remarks["Overall"] = text + _MEANS.get(rows.kind, "")
         remarks |= self._pretrend_remark() | dict(fitted.remarks)
         return summary(fitted.title, facts, estimate_lines(rows), remarks, self._ledger.lines())
 
@@ -312,7 +320,7 @@ class Results(TablesOfFit):
         drawn = (
             self._plotted("", term)
             if keep is None or term or not ambiguous
-            else ("", self._rows, self._seed)
+            else plots.Drawn("", self._rows, self._seed)
         )
         return plots.effects(
             [drawn], self._outcome, ax, level, joint, keep=keep, xlabel=xlabel, ylabel=ylabel

@@ -11,7 +11,7 @@ from didmatch._backend import Fitted
 from didmatch._errors import check_share
 from didmatch._inference.estimates import Estimates
 from didmatch._input.ledger import Ledger
-from didmatch._report.model import Model, row_names
+from didmatch._report.model import Tabulated, row_names
 from didmatch._report.reported import Reported
 
 
@@ -149,12 +149,12 @@ class RowsOfFit(Reported):
         """
         return dict(self._fitted.statistics)
 
-    def _tabulated(self) -> Model:
+    def _tabulated(self) -> Tabulated:
         fit = self._fitted
         described = fit.estimator, fit.controls, fit.errors, fit.effects, fit.nobs, fit.statistics
         in_rows = fit.is_regression and self._rows.kind == "terms"
         covariates = "" if in_rows else fit.covariates
-        return Model(self._rows, self._outcome, *described, fit.weights, covariates, fit.lost)
+        return Tabulated(self._rows, self._outcome, *described, fit.weights, covariates, fit.lost)
 
     # The plug-in protocol of the maketables package
 

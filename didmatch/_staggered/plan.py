@@ -234,8 +234,7 @@ class Plan:
         if cells is not None and self.errors.pieces.clusters is not None:
             statistics["clusters"] = self._clusters_in_use
         common = {
-            "Sample": panel_size(units, len(panel.periods), nobs, self.noun)
-            + (f", weighted by {options.weights}" if options.weights else ""),
+            "Sample": panel_size(units, len(panel.periods), nobs, self.noun) + options.weighted,
             "Periods": panel.calendar,
             "Treated": f"{count(treated, self.noun)} in {count(len(cohorts), 'cohort')} "
             f"({listing(panel.cohorts[cohorts], 6) or 'none is left'})",

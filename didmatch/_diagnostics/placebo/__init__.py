@@ -12,11 +12,10 @@ from didmatch._diagnostics.placebo.assignments import Assignments
 from didmatch._diagnostics.placebo.histories import read_histories
 from didmatch._diagnostics.placebo.refits import Refit
 from didmatch._diagnostics.placebo.report import Placebo
-from didmatch._diagnostics.placebo.treatment import Rows, find_treatment
+from didmatch._diagnostics.placebo.treatment import RowIds, find_treatment
 from didmatch._errors import DidmatchError, check_choice, check_count, count, warn
-from didmatch._estimators import backend
-from didmatch._formula.arguments import read_options
-from didmatch._formula.spec import panel_columns, read_formula
+from didmatch._estimators import read_design
+from didmatch._formula.spec import read_formula
 from didmatch._numerics.groups import blocks
 from didmatch._parallel import run
 from didmatch._request import in_memory, open_request
@@ -113,7 +112,7 @@ def placebo(
         offset=offset,
     )
     request, design = _open(formula, data, options)
-    rows = Rows.read(request)
+    rows = RowIds.read(request)
     treatment = find_treatment(request, rows, term)
     histories = read_histories(request, rows, treatment)
     assignments = Assignments.of(histories.actual, int(draws), seed or 0)
@@ -142,11 +141,6 @@ def placebo(
 def _open(formula: str, data: Any, options: Options) -> tuple[Request, Any]:
     """The request, and the options of its design. `seed` and `n_jobs` apply to every estimator."""
     parsed = read_formula(formula)
-    estimator, user = backend(parsed.design), "a regression"
-    design: Any = None
-    if parsed.design is not None and estimator.design is not None:
-        user = f"{parsed.design.function}()"
-        panel_columns(parsed, user)
-        design = read_options(parsed.design, estimator.design)
+    estimator, design, user = read_design(parsed)
     estimator.check(replace(options, seed=None, n_jobs=None), user)
     return in_memory(open_request(parsed, data, options, user)), design

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from didmatch._backend import Request
-from didmatch._diagnostics.placebo.treatment import Rows, Treatment, disagreement
-from didmatch._errors import DidmatchError, count, listing, show
+from didmatch._diagnostics.placebo.treatment import RowIds, Treatment, disagreement
+from didmatch._errors import DidmatchError, count, show
 from didmatch._formula.nodes import Name, Node
 from didmatch._input.columns import encode, parse_numbers
+from didmatch._panel.adoption import check_binary
 from didmatch._types import Floats, Ints, Mask
 
 _STATUSES = (0.0, 1.0)
@@ -41,7 +42,7 @@ class Histories:
         return self.values.take(positions).reset_index(drop=True)
 
 
-def read_histories(request: Request, rows: Rows, treatment: Treatment) -> Histories:
+def read_histories(request: Request, rows: RowIds, treatment: Treatment) -> Histories:
     """Refuses a treatment that differs within a cluster, or that is the same in all."""
     taking_part = _usable(request, rows)
     read = _dates if treatment.is_dated else _statuses
@@ -54,12 +55,12 @@ def read_histories(request: Request, rows: Rows, treatment: Treatment) -> Histor
     return histories
 
 
-def _usable(request: Request, rows: Rows) -> Mask:
+def _usable(request: Request, rows: RowIds) -> Mask:
     """The rows of the clusters that have an outcome and a weight. No other is dealt a date."""
     scope, weights = request.scope, request.options.weights
     needs = [np.isfinite(scope.numbers(request.formula.outcome))]
     if weights is not None:
-        needs.append(np.abs(scope.numbers(scope.one_column("weights", weights))) > 0)
+        needs.append(scope.weights(weights).values > 0)
     in_use = np.ones(len(rows.clusters), dtype=bool)
     for has in needs:
         in_use &= np.bincount(rows.clusters.codes[rows.placed & has], minlength=len(in_use)) > 0
@@ -68,7 +69,7 @@ def _usable(request: Request, rows: Rows) -> Mask:
     return rows.placed & rows.clusters.spread(in_use, False)
 
 
-def _dates(request: Request, rows: Rows, node: Node, taking_part: Mask) -> Histories:
+def _dates(request: Request, rows: RowIds, node: Node, taking_part: Mask) -> Histories:
     scope = request.scope
     if isinstance(node, Name):
         values = pd.concat(scope.source.cohorts(scope.name(node), scope.name(rows.time)))
@@ -99,15 +100,10 @@ def _dates(request: Request, rows: Rows, node: Node, taking_part: Mask) -> Histo
     return Histories(actual, examples[:, None], values, len(values), moving, clusters.codes, period)
 
 
-def _statuses(request: Request, rows: Rows, node: Node, taking_part: Mask) -> Histories:
+def _statuses(request: Request, rows: RowIds, node: Node, taking_part: Mask) -> Histories:
     status = request.scope.numbers(node)
-    known = np.isfinite(status)
-    if (other := status[known & ~np.isin(status, _STATUSES)]).size:
-        raise node.error(
-            f"The treatment must be 0 or 1, but {node.label!r} holds {listing(np.unique(other), 3)}"
-            f". If these are adoption dates, write cohort({node.label})."
-        )
-    moving = np.flatnonzero(taking_part & known)
+    check_binary(node, status)
+    moving = np.flatnonzero(taking_part & np.isfinite(status))
     clusters, period = rows.clusters.take(moving), rows.periods.codes[moving].astype(np.intp)
     paths = np.full((len(clusters), len(rows.periods)), np.nan)
     slots = clusters.codes * paths.shape[1] + period
@@ -121,7 +117,7 @@ def _statuses(request: Request, rows: Rows, node: Node, taking_part: Mask) -> Hi
     return Histories(actual.ravel(), table, values, len(status), moving, clusters.codes, period)
 
 
-def _filled(request: Request, rows: Rows, paths: Floats) -> Floats:
+def _filled(request: Request, rows: RowIds, paths: Floats) -> Floats:
     """A status for every period, since a history may go to a cluster that has more rows."""
     frame = pd.DataFrame(paths)
     last, following = frame.ffill(axis=1).to_numpy(), frame.bfill(axis=1).to_numpy()
@@ -137,7 +133,7 @@ def _filled(request: Request, rows: Rows, paths: Floats) -> Floats:
     return filled
 
 
-def _mixed(rows: Rows, node: Node, row: int, how: str) -> DidmatchError:
+def _mixed(rows: RowIds, node: Node, row: int, how: str) -> DidmatchError:
     cluster = f"{rows.cluster} {show(rows.clusters.labels[rows.clusters.codes[row]])}"
     remedy = (
         "The unit must be the level at which treatment is assigned."

@@ -10,13 +10,13 @@ import pandas as pd
 
 from didmatch._backend import Request
 from didmatch._errors import DidmatchError, listing, suggest
-from didmatch._estimators.regression.vcov import read_vcov
 from didmatch._formula.arguments import bind
 from didmatch._formula.nodes import Call, Name, Node, is_call
 from didmatch._formula.terms import Term
 from didmatch._input.columns import Codes
 from didmatch._numerics.groups import is_nested
 from didmatch._types import Array, Floats, Ints, Mask
+from didmatch._vcov import read_vcov
 
 _REMEDY = (
     "Write y ~ treat | unit + time with a 0/1 treatment, or use a design or sunab(cohort, time). "
@@ -25,7 +25,7 @@ _REMEDY = (
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowIds:
     """Each row's unit, period and cluster. There may be several rows for a unit in a period."""
 
     unit: Name
@@ -39,7 +39,7 @@ class Rows:
     """The rows that have all three."""
 
     @classmethod
-    def read(cls, request: Request) -> Rows:
+    def read(cls, request: Request) -> RowIds:
         scope, options = request.scope, request.options
         if scope.panel is None:
             raise DidmatchError(
@@ -97,7 +97,7 @@ def disagreement(values: Array, groups: Ints, size: int) -> tuple[int, int] | No
     return (at := int(differs.argmax()), int(last[groups[at]])) if differs.any() else None
 
 
-def find_treatment(request: Request, rows: Rows, term: str | None) -> Treatment:
+def find_treatment(request: Request, rows: RowIds, term: str | None) -> Treatment:
     """A design's treatment, the cohorts of `sunab()`, or one of a regression's 0/1 terms."""
     terms = request.formula.terms.terms
     sunab = next((t[0] for t in terms if len(t) == 1 and is_call(t[0], "sunab")), None)
@@ -121,7 +121,7 @@ def find_treatment(request: Request, rows: Rows, term: str | None) -> Treatment:
     return Treatment(own[0], False, name)
 
 
-def _cohort_of(sunab: Call, rows: Rows) -> Node:
+def _cohort_of(sunab: Call, rows: RowIds) -> Node:
     keywords = [key.name for key, _ in sunab.keywords if key.name not in ("cohort", "period")]
     arguments = bind(sunab, ["cohort", "period", "ref.c", "ref.p", *keywords], required=2)
     if arguments["period"].key != rows.time.key:
@@ -132,7 +132,7 @@ def _cohort_of(sunab: Call, rows: Rows) -> Node:
     return arguments["cohort"]
 
 
-def _choose_term(request: Request, rows: Rows, term: str | None) -> tuple[str, Term]:
+def _choose_term(request: Request, rows: RowIds, term: str | None) -> tuple[str, Term]:
     formula = request.formula
     terms = {":".join(factor.label for factor in own): own for own in formula.terms.terms}
     if term is not None and term not in list(terms):
@@ -157,7 +157,7 @@ def _choose_term(request: Request, rows: Rows, term: str | None) -> tuple[str, T
     return found[0], terms[found[0]]
 
 
-def _is_treatment(request: Request, rows: Rows, term: Term) -> bool:
+def _is_treatment(request: Request, rows: RowIds, term: Term) -> bool:
     factors = [_zero_one(request, factor) for factor in term]
     known = [values for values in factors if values is not None]
     if len(known) < len(factors):

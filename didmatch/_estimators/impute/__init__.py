@@ -147,9 +147,8 @@ def _facts(
     options, units = request.options, int(effects.takes_part.sum())
     treated = int(np.count_nonzero(effects.is_imputed))
     cohorts = np.unique(effects.cohort[np.isfinite(effects.values)])
-    weighted = f", weighted by {options.weights}" if options.weights else ""
     facts = {
-        "Sample": panel_size(units, len(rows.periods), effects.nobs) + weighted,
+        "Sample": panel_size(units, len(rows.periods), effects.nobs) + options.weighted,
         "Periods": rows.calendar,
         "Treated": f"{count(treated, 'unit')} in {count(len(cohorts), 'cohort')} "
         f"({listing(rows.cohorts[cohorts], 6)})",

@@ -78,8 +78,7 @@ def _described(errors: Sandwich, fit: Coefficients, found: Inference) -> Fitted:
         title, estimator = "Two-stage least squares", "2SLS"
     elif model.sunab is not None:
         title, estimator = "Sun and Abraham (2021) event study", "Sun-Abraham"
-    weighted = f", weighted by {options.weights}" if options.weights else ""
-    facts = {"Sample": count(model.n, "row") + weighted, "Periods": model.periods}
+    facts = {"Sample": count(model.n, "row") + options.weighted, "Periods": model.periods}
     facts |= {"Fixed effects": ", ".join(sizes) or "none", "Errors": found.long}
     return Fitted(
         title,

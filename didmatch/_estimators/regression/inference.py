@@ -15,7 +15,6 @@ from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.support import Support
 from didmatch._estimators.regression.timing import Treatment
 from didmatch._estimators.regression.units import MAX_SLOTS, Units
-from didmatch._estimators.regression.vcov import read_vcov
 from didmatch._inference import wild
 from didmatch._inference.estimates import Beside, Estimates
 from didmatch._inference.jackknife import jackknife
@@ -23,6 +22,7 @@ from didmatch._inference.spread import AnySpread, Spread
 from didmatch._staggered import errors as staggered
 from didmatch._staggered.errors import FEW, FEW_DRAWS, OTHERWISE
 from didmatch._types import Floats, Ints, Mask
+from didmatch._vcov import read_vcov
 
 ADJUSTED_BELOW = 20  # effective clusters; with ten against many, conventional intervals cover 90%
 FEW_TO_RESAMPLE = 5  # effective clusters, below which the jackknife and the bootstrap fail too

@@ -12,7 +12,6 @@ from didmatch._backend import Request
 from didmatch._errors import show
 from didmatch._estimators.regression.indicators import MAX_INDICATORS, Indicators, Timeline
 from didmatch._estimators.regression.sunab import Sunab
-from didmatch._estimators.regression.vcov import Vcov, read_vcov
 from didmatch._formula.nodes import Call, Node, is_call
 from didmatch._input.columns import Codes, Variable
 from didmatch._numerics.absorb_basis import FixedEffect
@@ -23,6 +22,7 @@ from didmatch._terms.factors import Coding
 from didmatch._terms.functions import LAGS
 from didmatch._terms.matrix import MAX_COLUMNS, Coded, Column, expand
 from didmatch._types import ALL, Array, Floats, Mask, Rows
+from didmatch._vcov import Vcov, read_vcov
 
 
 @dataclass(frozen=True)

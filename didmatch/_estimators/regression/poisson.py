@@ -18,11 +18,11 @@ from didmatch._estimators.regression.covariance import Sandwich
 from didmatch._estimators.regression.model import Model
 from didmatch._estimators.regression.poisson_rows import Sieve
 from didmatch._estimators.regression.solve import Solution, Within
-from didmatch._estimators.regression.vcov import Vcov, read_vcov
 from didmatch._numerics.arrays import weigh
 from didmatch._numerics.groups import blocks
 from didmatch._parallel import progress
 from didmatch._types import Floats, Ints
+from didmatch._vcov import Vcov, read_vcov
 
 MAX_STEPS = 100
 _SETTLED = 1e-7  # the largest change in any row's index

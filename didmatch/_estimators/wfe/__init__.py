@@ -93,9 +93,8 @@ def _run(request: Request, design: Wfe) -> Fitted:
     statistics: dict[str, float] = {"units": len(data.units), "negative_weights": negative}
     remarks = {"Weights": f"{carries.sum():,} rows carry weight, {negative:,} of them negative"}
     remarks |= _specification(request, fit, reference, codes, statistics)
-    weighted = f", weighted by {options.weights}" if options.weights else ""
     facts = {
-        "Sample": panel_size(len(data.units), len(data.periods), data.nobs) + weighted,
+        "Sample": panel_size(len(data.units), len(data.periods), data.nobs) + options.weighted,
         "Periods": data.calendar,
         "Method": _METHODS[method],
         "Target": target.upper(),

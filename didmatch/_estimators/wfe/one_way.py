@@ -16,7 +16,7 @@ from didmatch._types import Floats
 def estimate(data: Observed, method: str, target: str) -> tuple[Weighted, Weighted, list[str]]:
     """The weighted fit, the unweighted one, and the covariates that were collinear."""
     check_entries(data.y.size, len(data.columns))
-    axis = 0 if method == "time" else 1  # the axis along which a group's cells lie
+    axis = 0 if method == "time" else 1  # the axis along which a group's slots lie
     targets = data.treated if target == "att" else data.present
     w = data.weights[:, None]
     if method == "first_difference":
@@ -26,8 +26,8 @@ def estimate(data: Observed, method: str, target: str) -> tuple[Weighted, Weight
         weights = np.pad(switch * w, [(0, 0), (1, 0)]) + np.pad(switch * w, [(0, 0), (0, 1)])
     else:
         on, off, size = (
-            (cells * w).sum(axis, keepdims=True)
-            for cells in (data.treated, data.untreated, targets)
+            (slots * w).sum(axis, keepdims=True)
+            for slots in (data.treated, data.untreated, targets)
         )
         size = size * (on > 0) * (off > 0)
         on, off = (size / np.where(mass > 0, mass, 1) for mass in (on, off))
@@ -38,7 +38,7 @@ def estimate(data: Observed, method: str, target: str) -> tuple[Weighted, Weight
     reference = _regression(data, data.present * w, axis)[0]
     fit, scores, collinear = _regression(data, weights, axis)
     if method == "time":  # a unit also moves the weights of the others in its periods
-        on, off = (_mean(scores, cells * w) for cells in (data.treated, data.untreated))
+        on, off = (_mean(scores, slots * w) for slots in (data.treated, data.untreated))
         shift = (
             (w * (targets & (weights > 0))) @ (on + off)
             - (weights * data.treated) @ on
@@ -53,7 +53,7 @@ def _mean(values: Floats, weights: Floats) -> Floats:
 
 
 def _regression(data: Observed, weights: Floats, axis: int) -> tuple[Weighted, Floats, list[str]]:
-    """The fit, each cell's score on the treatment, and the covariates that were collinear."""
+    """The fit, each slot's score on the treatment, and the covariates that were collinear."""
     totals = np.maximum(weights.sum(axis, keepdims=True), 1e-300)
     columns = np.empty((len(data.columns) + 2, *weights.shape))
     sources = [data.treated, *(c.values() for c in data.columns), data.y]

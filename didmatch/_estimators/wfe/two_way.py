@@ -95,8 +95,8 @@ def switching_paths(data: Observed) -> Paths:
 def matching(data: Observed) -> Weighted:
     """Proposition 2, averaged over fully observed rectangles so that it holds when unbalanced.
 
-    A target cell is compared with the cells of opposite status in its row and in its column, and
-    adjusted by the cells where those meet. Sums over rectangles become products of periods x
+    A target slot is compared with the slots of opposite status in its row and in its column, and
+    adjusted by the slots where those meet. Sums over rectangles become products of periods x
     periods matrices.
     """
     n, periods = data.y.shape
