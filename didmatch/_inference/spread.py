@@ -215,10 +215,13 @@ class Squares:
     def add(self, values: Floats, term: int = 0, columns: Ints | None = None) -> None:
         """`values` is estimates x vectors, for all the estimates or for `columns`."""
         at = slice(None) if columns is None else as_slice(columns)
-        self.diagonals[term, at] += np.einsum("kj,kj->k", values, values)
         matrix = self.total if self.terms is None else self.terms[term]
-        if matrix is not None:
-            matrix[(at, at) if isinstance(at, slice) else np.ix_(at, at)] += values @ values.T
+        if matrix is None:
+            self.diagonals[term, at] += np.einsum("kj,kj->k", values, values)
+            return
+        product = values @ values.T
+        self.diagonals[term, at] += product.diagonal()
+        matrix[(at, at) if isinstance(at, slice) else np.ix_(at, at)] += product
 
     def add_each(self, values: Floats, terms: Ints, columns: Ints | None = None) -> None:
         """Each vector in a term of its own."""

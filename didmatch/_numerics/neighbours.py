@@ -110,11 +110,16 @@ def _by_tree(
 
 def _ask(points: Any, queries: Floats, k: int, radius: float, workers: int) -> list[Array]:
     """Queries x k of distances, and of points."""
-    order = tree(queries).indices if len(queries) > _LOCAL_FROM else np.arange(len(queries))
+    order = _spatial_order(queries) if len(queries) > _LOCAL_FROM else np.arange(len(queries))
     threads, back = workers if len(queries) > 1_000 else 1, np.empty_like(order)
     back[order] = np.arange(len(order))
     answers = points.query(queries[order], k, 0, 2, reach(radius), threads)
     return [answer.reshape(len(order), k).take(back, axis=0) for answer in answers]
+
+
+def _spatial_order(points: Floats) -> Ints:
+    rough = scipy.spatial.cKDTree(points, leafsize=200, balanced_tree=False, compact_nodes=False)
+    return np.asarray(rough.indices)
 
 
 def keep_nearest(edges: Edges, counts: Ints, m: int) -> Edges:

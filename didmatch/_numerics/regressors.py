@@ -11,7 +11,7 @@ import scipy
 
 from didmatch._numerics.absorb import Absorber
 from didmatch._numerics.absorb_basis import Component
-from didmatch._numerics.arrays import weigh
+from didmatch._numerics.arrays import as_array, weigh
 from didmatch._numerics.groups import blocks
 from didmatch._types import ALL, Floats, Ints, Rows
 
@@ -28,14 +28,14 @@ class Levels:
         self._absorber, self.size = absorber, size
         self._own = own = absorber.component(codes, size + 1, values)
         self.norms = own.norms[:size]
-        table = absorber.table(absorber.lead, [own], dense=False)[:, :size]
-        self._lead = (table * absorber.inverse[:, None]).tocsr()
-        self.gram = np.diag(self.norms) - (table.T @ self._lead).toarray()
+        is_small = len(absorber.inverse) * size <= 2 * len(codes)
+        table = absorber.table(absorber.lead, [own], dense=is_small)[:, :size]
+        self._lead = table * absorber.inverse[:, None]
+        self._lead = self._lead if is_small else self._lead.tocsr()
+        self.gram = np.diag(self.norms) - as_array(table.T @ self._lead)
         if absorber.rest:
-            sums = (
-                absorber.table(absorber.rest, [own], dense=True)[:, :size]
-                - (self._lead.T @ absorber.cross).T
-            )
+            sums = absorber.table(absorber.rest, [own], dense=True)[:, :size]
+            sums = sums - (self._lead.T @ absorber.cross).T
             self._rest = absorber.solve(sums, np.sqrt(self.norms))
             self.gram -= sums.T @ self._rest
 
@@ -53,28 +53,31 @@ class Levels:
         column = self._own.fitted(np.append(coefficients, 0))
         return self._absorber.sweep(column)
 
-    def sums(self, rows: Rows, values: Floats, groups: Ints, size: int) -> Floats:
-        """Indicators x groups: sums, over these rows, of `values` times each indicator."""
+    def sums(self, rows: Rows, values: Floats, starts: Ints) -> Floats:
+        """Indicators x groups: sums of `values` times each. The rows come group by group."""
 
         def table(parts: Sequence[Component]) -> Any:
             tables = [
                 scipy.sparse.csr_array(
                     (
-                        values if part.values is None else values * part.values[rows],
-                        (groups, part.codes[rows]),
+                        values if p.values is None else values * p.values[rows],
+                        p.codes[rows],
+                        starts,
                     ),
-                    (size, len(part.norms)),
+                    (len(starts) - 1, len(p.norms)),
                 )
-                for part in parts
+                for p in parts
             ]
             return tables[0] if len(tables) == 1 else scipy.sparse.hstack(tables, format="csr")
 
         absorber = self._absorber
-        lead = table(absorber.lead)
-        total = table([self._own]).toarray()[:, :-1] - (lead @ self._lead).toarray()
+        lead = table(absorber.lead).copy()
+        lead.sum_duplicates()
+        total = table([self._own]).toarray()[:, :-1] - as_array(lead @ self._lead)
         if absorber.rest:
             lead.data *= absorber.inverse[lead.indices]
-            total -= (table(absorber.rest) - lead @ absorber.cross) @ self._rest
+            total -= table(absorber.rest) @ self._rest
+            total += (lead @ absorber.cross) @ self._rest
         return total.T
 
 
@@ -109,7 +112,7 @@ class Regressors:
         if self.levels is None:
             return block
         n = block.shape[1]
-        return np.vstack([block, self.levels.sums(rows, np.ones(n), np.arange(n), n)])[self.chosen]
+        return np.vstack([block, self.levels.sums(rows, np.ones(n), np.arange(n + 1))])[self.chosen]
 
     def gram(self, n: int, weights: Floats | None) -> Floats:
         """The sum of w x x' over rows."""
@@ -164,7 +167,6 @@ class Regressors:
         for some in blocks(size, min((1 << 19) // len(self), 1 + size * (1 << 17) // len(groups))):
             rows: Rows = slice(ends[some.start], ends[some.stop])
             rows = rows if order is None else order[rows]
-            own = self.levels.sums(
-                rows, values[rows], groups[rows] - some.start, some.stop - some.start
-            )
+            starts = ends[some.start : some.stop + 1] - ends[some.start]
+            own = self.levels.sums(rows, values[rows], starts)
             yield np.vstack([plain[:, some], own])[self.chosen]

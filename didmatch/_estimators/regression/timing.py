@@ -98,10 +98,11 @@ class Adoption:
         hidden = np.flatnonzero(self.switches & (self.first_on - self.last_off > 1))
         if len(hidden):
             seen = np.bincount(dates[dates - self.last_off == 1], minlength=self.periods)
-            gaps = np.column_stack([self.last_off[hidden] + 1, self.first_on[hidden]])
-            distinct, which = np.unique(gaps, axis=0, return_inverse=True)
-            likeliest = [last - seen[first : last + 1][::-1].argmax() for first, last in distinct]
-            dates[hidden] = np.array(likeliest)[which.ravel()]
+            gaps = (self.last_off[hidden] + 1) * self.periods + self.first_on[hidden]
+            distinct, which = np.unique(gaps, return_inverse=True)
+            ends = zip(*divmod(distinct, self.periods), strict=True)
+            likeliest = [last - seen[first : last + 1][::-1].argmax() for first, last in ends]
+            dates[hidden] = np.array(likeliest)[which]
         return dates
 
 

@@ -82,13 +82,13 @@ def _row_max(values: Floats) -> Floats:
 
 def switching_paths(data: Observed) -> Paths:
     """The units that switch on in each period, and those that stay off then."""
-    was_off = data.untreated[:, :-1] * data.weights[:, None]
-    sides = was_off * data.treated[:, 1:], was_off * data.untreated[:, 1:]
-    at = np.flatnonzero(sides[0].any(axis=0) & sides[1].any(axis=0))
-    seen = data.present * 1.0
+    was_off, seen = data.untreated[:, :-1], data.present * 1.0
+    sides = was_off & data.treated[:, 1:], was_off & data.untreated[:, 1:]
+    at = np.flatnonzero(np.logical_and(*(np.einsum("it->t", side) for side in sides)))
+    weights = np.vstack([side.T[at] for side in sides]) * data.weights
     with np.errstate(invalid="ignore"):
-        treated, control = (((s.T @ data.y) / (s.T @ seen))[at] + data.centre for s in sides)
-    event, mass = data.ticks - data.ticks[at + 1, None], sides[0].sum(axis=0)[at]
+        treated, control = np.split(weights @ data.y / (weights @ seen) + data.centre, 2)
+    event, mass = data.ticks - data.ticks[at + 1, None], weights[: len(at)].sum(axis=1)
     return Paths(data.periods[at + 1], data.periods, event, treated, control, mass)
 
 
