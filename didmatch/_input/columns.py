@@ -138,16 +138,22 @@ def encode(column: pd.Series) -> Codes:
 
 def encode_batches(batches: Iterable[pd.Series]) -> Codes:
     """`encode` for a column that arrives in pieces, holding only codes for the whole."""
-    parts, name = [], None
+    parts, name = list[Codes](), None
     for batch in batches:
+        if parts:  # there are several, so they wait in as few bits as they need
+            narrow = np.min_scalar_type(-len(parts[-1]) - 1)
+            parts[-1] = Codes(parts[-1].codes.astype(narrow), parts[-1].labels)
         parts.append(encode(batch))
         name = batch.name
     if len(parts) == 1:
         return parts[0]
     merged = encode(pd.Series(parts[0].labels.append([p.labels for p in parts[1:]]), name=name))
     maps = np.split(merged.codes, np.cumsum([len(part) for part in parts[:-1]]))
-    codes = [part.spread(to, -1) for part, to in zip(parts, maps, strict=True)]
-    return Codes(np.concatenate(codes), merged.labels)
+    ends = np.cumsum([len(part.codes) for part in parts])
+    codes = np.empty(ends[-1], dtype=np.intp)
+    for part, to, own in zip(parts, maps, np.split(codes, ends[:-1]), strict=True):
+        own[:] = part.spread(to, -1)
+    return Codes(codes, merged.labels)
 
 
 def interact(columns: Sequence[Codes]) -> Codes:

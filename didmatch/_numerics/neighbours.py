@@ -16,7 +16,7 @@ from didmatch._types import Array, Floats, Ints
 TIE = 5e-10  # relative, on distance: 1e-9 on its square
 _NOISE = 1e-13  # absolute, on distance, for points that differ by rounding alone
 _BLOCK_ENTRIES = 1 << 21
-_LOCAL_FROM = 5_000  # queries; so many are asked in spatial order, which keeps the cache warm
+_LOCAL_FROM = 5_000  # points
 _SCREENED_FROM = 7  # dimensions
 _VISITED, _GROWTH = 40, 1.8  # a tree's search visits about the first x the second^dimensions
 _DEARER = 12  # times, to visit a point in a tree than in a screen
@@ -89,9 +89,10 @@ def _by_tree(
     """A query whose last neighbour still ties is asked again for more."""
     found, pending, k = [], np.arange(len(queries)), m + 1
     padded = np.append(counts, 0)
+    room = max(_BLOCK_ENTRIES, k * len(queries))  # the first round keeps nearly all that it finds
     while len(pending):
         k, again = min(k, points.n), []
-        for part in blocks(len(pending), max(1, _BLOCK_ENTRIES // k)):
+        for part in blocks(len(pending), max(1, room // k)):
             rows = pending[part]
             distance, column = _ask(points, queries[rows], k, radius, workers)
             short = (np.cumsum(padded[column[:, :m]], axis=1) < m).sum(axis=1)
@@ -110,14 +111,23 @@ def _by_tree(
 
 def _ask(points: Any, queries: Floats, k: int, radius: float, workers: int) -> list[Array]:
     """Queries x k of distances, and of points."""
-    order = _spatial_order(queries) if len(queries) > _LOCAL_FROM else np.arange(len(queries))
-    threads, back = workers if len(queries) > 1_000 else 1, np.empty_like(order)
+    order, threads = spatial_order(queries), workers if len(queries) > 1_000 else 1
+    parts, back = list(blocks(len(order), max(1, _BLOCK_ENTRIES // k))), np.empty_like(order)
     back[order] = np.arange(len(order))
-    answers = points.query(queries[order], k, 0, 2, reach(radius), threads)
-    return [answer.reshape(len(order), k).take(back, axis=0) for answer in answers]
+    answers = [
+        points.query(queries.take(order[part], axis=0), k, 0, 2, reach(radius), threads)
+        for part in progress(parts, "Searching", len(parts))
+    ]
+    joined = (
+        own[0] if len(own) == 1 else np.concatenate(own) for own in zip(*answers, strict=True)
+    )
+    return [own.reshape(len(order), k).take(back, axis=0) for own in joined]
 
 
-def _spatial_order(points: Floats) -> Ints:
+def spatial_order(points: Floats) -> Ints:
+    """An order in which neighbours are mostly near, so that a search finds them in the cache."""
+    if len(points) < _LOCAL_FROM:
+        return np.arange(len(points))
     rough = scipy.spatial.cKDTree(points, leafsize=200, balanced_tree=False, compact_nodes=False)
     return np.asarray(rough.indices)
 

@@ -21,6 +21,8 @@ from didmatch._numerics.neighbours import Edges
 from didmatch._panel.panel import Panel
 from didmatch._types import Floats, Ints
 
+_CACHED_SITES = 100_000  # more are worth storing in spatial order
+
 
 @dataclass(frozen=True)
 class Sites:
@@ -80,7 +82,7 @@ class Space:
     extent: float
     """No two sites of one stratum are farther apart."""
     workers: int
-    _searches: dict[tuple[int, ...], Any] = field(default_factory=dict)
+    _searches: dict[tuple[int, ...], tuple[Ints, Any]] = field(default_factory=dict)
 
     @classmethod
     def build(cls, panel: Panel, design: Match, period: int, shared: bool, workers: int) -> Space:
@@ -115,16 +117,21 @@ class Space:
 
     def nearest(self, sites: slice | Ints, groups: tuple[int, ...], m: int, radius: float) -> Edges:
         """From positions in `sites` to the nearest sites of these groups, ties kept."""
-        among = np.concatenate([np.arange(*self.sites.bounds[g : g + 2]) for g in groups])
-        search = self._searches.get(groups)
-        if search is None:
-            strata = 1 if self.strata is None else int(self.strata.max()) + 1
-            search = neighbours.searcher(self.points.take(among, axis=0), strata)
-            if len(groups) == 1:  # larger pools are many, and each is searched once
-                self._searches[groups] = search
+        among, search = self._searches.get(groups) or self._search(groups)
         counts = self.sites.counts[among]
         edges = neighbours.nearest(search, counts, self.points[sites], m, radius, self.workers)
         return edges._replace(column=among[edges.column])
+
+    def _search(self, groups: tuple[int, ...]) -> tuple[Ints, Any]:
+        """The sites of these groups, and a search among them."""
+        among = np.concatenate([np.arange(*self.sites.bounds[g : g + 2]) for g in groups])
+        if len(among) > _CACHED_SITES:
+            among = among[neighbours.spatial_order(self.points.take(among, axis=0))]
+        strata = 1 if self.strata is None else int(self.strata.max()) + 1
+        found = among, neighbours.searcher(self.points.take(among, axis=0), strata)
+        if len(groups) == 1:  # larger pools are many, and each is searched once
+            self._searches[groups] = found
+        return found
 
 
 def past_values(panel: Panel, design: Match, period: int) -> dict[str, Floats]:
