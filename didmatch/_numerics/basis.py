@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from didmatch._numerics.groups import UNTHREADED, blocks
 from didmatch._numerics.linear import independent, with_intercept
 from didmatch._types import Floats, Ints
 
@@ -15,7 +16,9 @@ def steady_basis(design: Floats) -> tuple[Ints, Floats]:
     In `matrix @ design` a row that the earlier ones nearly span has given way to what they leave
     of it, at its former length. The other rows are unchanged.
     """
-    gram, identity = design @ design.T, np.eye(len(design))
+    parts = (design[:, rows] for rows in blocks(design.shape[1], UNTHREADED))
+    identity = np.eye(len(design))
+    gram = sum((own @ own.T for own in parts), 0 * identity)
     clear = independent(gram, _NEARLY**2)
     if len(clear) == np.count_nonzero(np.diag(gram)):
         return clear, identity[clear]

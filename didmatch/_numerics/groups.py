@@ -9,6 +9,12 @@ import scipy
 
 from didmatch._types import Array, Floats, Ints
 
+UNTHREADED = 4_096
+"""Rows in a block whose product with a few columns does not wake the threads of BLAS.
+
+Once awake they spin for a while, and slow the threads of a neighbour search that follows.
+"""
+
 
 def renumber(codes: Ints, size: int) -> tuple[Ints, Ints]:
     """Close the gaps in codes below `size`. Returns the new codes and the old ones in use.

@@ -78,5 +78,5 @@ def with_intercept(x: Floats) -> Floats:
         np.subtract(column, column.mean(), out=row)
         low, high = column.min(), column.max()
         is_constant = high - low <= 1e-15 * max(abs(low), abs(high))  # but for rounding
-        row *= 0 if is_constant else np.sqrt(len(row) / (row @ row))
+        row *= 0 if is_constant else np.sqrt(len(row) / np.einsum("i,i", row, row))
     return design

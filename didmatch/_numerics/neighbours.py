@@ -88,19 +88,20 @@ def _by_tree(
 ) -> Edges:
     """A query whose last neighbour still ties is asked again for more."""
     found, pending, k = [], np.arange(len(queries)), m + 1
-    padded = np.append(counts, 0)
+    padded, is_single = np.append(counts, 0), bool((counts == 1).all())
     room = max(_BLOCK_ENTRIES, k * len(queries))  # the first round keeps nearly all that it finds
     while len(pending):
         k, again = min(k, points.n), []
         for part in blocks(len(pending), max(1, room // k)):
             rows = pending[part]
             distance, column = _ask(points, queries[rows], k, radius, workers)
-            short = (np.cumsum(padded[column[:, :m]], axis=1) < m).sum(axis=1)
+            short = m - 1 if is_single else (padded[column[:, :m]].cumsum(axis=1) < m).sum(axis=1)
             limit = reach(distance[np.arange(len(rows)), np.minimum(short, k - 1)])
             within = (distance <= limit[:, None]) & (column < points.n)
             more = within[:, -1] & (k < points.n)
             within[more] = False
-            found.append(Edges(rows[np.nonzero(within)[0]], column[within], distance[within]))
+            at = np.flatnonzero(within)
+            found.append(Edges(rows[at // k], column.take(at), distance.take(at)))
             again.append(rows[more])
         pending, k = np.concatenate(again), 4 * k
     if len(found) == 1:

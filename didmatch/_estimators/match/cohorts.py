@@ -15,8 +15,9 @@ from didmatch._estimators.match.effects import Comparison, compare, matching_wei
 from didmatch._estimators.match.matching import Matching, Nearest
 from didmatch._estimators.match.neighbourhoods import Neighbourhoods, find_neighbourhoods
 from didmatch._estimators.match.regression import PoolRegressions
-from didmatch._estimators.match.search import CohortSearch, Matched
+from didmatch._estimators.match.search import CohortSearch, Matched, search_together
 from didmatch._estimators.match.space import Space
+from didmatch._numerics.neighbours import Edges
 from didmatch._panel.panel import Panel
 from didmatch._parallel import progress, run
 from didmatch._staggered.layout import Layout
@@ -101,21 +102,27 @@ def _shared_search(request: Request, layout: Layout, design: Match) -> Search:
     n_jobs = request.options.n_jobs
     workers = -1 if n_jobs is None else 1  # threads within one search, if cohorts go in turn
     common = None if design.varies(panel) else Space.build(panel, design, 0, True, workers)
-    task = partial(_search_cohort, layout, design, common, workers)
+    together = search_together(layout, design, common)
+    task = partial(_search_cohort, layout, design, common, together, workers)
     search = Search(inputs, list(run(task, range(len(panel.cohorts)), n_jobs, "Matching")))
     earlier[:] = [search, *earlier[: _SEARCHES_KEPT - 1]]
     return search
 
 
 def _search_cohort(
-    layout: Layout, design: Match, common: Space | None, workers: int, cohort: int
+    layout: Layout,
+    design: Match,
+    common: Space | None,
+    together: Edges | None,
+    workers: int,
+    cohort: int,
 ) -> Matched:
     panel, last = layout.panel, int(layout.panel.clean[cohort]) - 1
     if last + 1 < (needed := max((k or 1 for _, k in design.histories), default=1)):
         return Matched({f"fewer than {needed} periods before adoption": panel.rows([cohort])})
     space = common or Space.build(panel, design, last, False, workers)
     pools = layout.pools(cohort, 0 if common else last)
-    return CohortSearch(panel, design, space, cohort, pools).run()
+    return CohortSearch(panel, design, space, cohort, pools, together).run()
 
 
 def _report_losses(plan: Plan, search: Search) -> None:

@@ -46,18 +46,19 @@ def matched_cells(study: Study, matched: Ints) -> tuple[Cells, tuple[str, str]]:
         values[comparison.matching.cells] = comparison.values
         controls[comparison.matching.cells] = len(comparison.usage)
     matched_on, zero = _placebos_matched_on(study, values)
-    naive = _naive(study, matched)
-    beside: dict[str, AnySpread | None] = {"naive": naive.spread}
+    beside: dict[str, AnySpread | None] = {}
     if plan.request.options.vcov == "naive":
-        errors, beside = naive, {}
+        errors = _naive(study, matched)
     elif _wants_conventional(study):
         errors = _conventional(study, zero)
     else:
         errors = _default(study)
         if plan.errors.small is not None and not design.kernel:
-            other = _conventional(study, zero).spread if width <= _BESIDE_UP_TO else None
-            beside = {"conventional": other, **beside}
+            is_cheap = width <= _BESIDE_UP_TO
+            beside["conventional"] = _conventional(study, zero).spread if is_cheap else None
         zero = zero | _on_one_control(study)
+    if plan.request.options.vcov != "naive":
+        beside["naive"] = _naive(study, matched).spread
     cells = plan.cells(values, errors.spread, controls, beside)
     cells = replace(cells, placebo=cells.placebo & ~matched_on, support=cells.support * ~zero)
     return cells, (errors.short, errors.long)
@@ -163,10 +164,8 @@ def _linear(study: Study) -> Linear:
 def _naive(study: Study, matched: Ints) -> _Named:
     plan, by = study.plan, f"by {study.plan.errors.by}"
     parts = [part for own in study.comparisons for part in residuals.naive(plan.layout, own)]
-    spread, factor = (
-        plan.plain(parts, len(plan.layout)),
-        pooled.regression_factor(plan.panel, matched),
-    )
+    spread = plan.plain(parts, len(plan.layout))
+    factor = pooled.regression_factor(plan.panel, matched)
     spread = spread.transform(scipy.sparse.identity(len(spread), format="csr") * factor**0.5)
     return _Named(
         spread, f"naive, {by}", f"naive: clustered {by}, ignoring the matching; not valid"

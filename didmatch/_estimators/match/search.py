@@ -17,6 +17,7 @@ from didmatch._estimators.match.space import Sites, Space
 from didmatch._numerics.assignment import assign
 from didmatch._numerics.neighbours import Edges, keep_nearest
 from didmatch._panel.panel import Panel
+from didmatch._staggered.layout import Layout
 from didmatch._types import Ints, Mask
 
 Pool = tuple[int, ...]
@@ -44,6 +45,8 @@ class CohortSearch:
     space: Space
     cohort: int
     pools: dict[Pool, Ints]
+    found: Edges | None = None
+    """From `search_together`."""
 
     def run(self) -> Matched:
         """A treated unit without a match in any one pool leaves them all."""
@@ -95,9 +98,13 @@ class CohortSearch:
     def _nearest(self, pool: Pool, score: Score | None, supported: Mask) -> Nearest:
         panel, space, cohort, gap = self.panel, self.space, self.cohort, 0.0
         where = space if score is None else score.locate(space, panel.rows([cohort, *pool]))
-        sites, m, radius = space.sites, self.design.m, self._radius(where)
+        sites, m, radius = space.sites, self.design.m, _radius(self.design, where)
         if not self.design.replace:
             sites, (edges, gap) = self._units_as_sites, self._assigned(where, pool, supported)
+        elif self.found is not None:
+            first, after = sites.bounds[cohort : cohort + 2]
+            edges = self.found.take(np.arange(*np.searchsorted(self.found.row, [first, after])))
+            edges = edges._replace(row=edges.row - first)
         elif score is not None or len(self.pools) == 1:
             edges = where.nearest(sites.of_group(cohort), pool, m, radius)
         else:
@@ -106,14 +113,11 @@ class CohortSearch:
         cells, sets = self.pools[pool], Sets(sites, cohort, edges)
         return Nearest(cohort, pool, cells, space, score, self.members, panel.weights, sets, gap)
 
-    def _radius(self, where: Space) -> float:
-        return min(self.design.caliper or np.inf, where.stratum_radius)
-
     @cached_property
     def _candidates(self) -> tuple[Edges, Ints]:
         """The nearest in each group, which serve every pool; and the group of each."""
         space, own = self.space, self.space.sites.of_group(self.cohort)
-        groups, radius = sorted(set().union(*self.pools)), self._radius(space)
+        groups, radius = sorted(set().union(*self.pools)), _radius(self.design, space)
         edges = Edges.join([space.nearest(own, (g,), self.design.m, radius) for g in groups])
         return edges, np.searchsorted(space.sites.bounds, edges.column, "right") - 1
 
@@ -135,7 +139,7 @@ class CohortSearch:
         for own, others, is_one_stratum in _batches(treated, controls, where.strata):
             columns = slice(-1 if is_one_stratum else None)
             queries, points = (where.points[where.sites.of_unit[u], columns] for u in (own, others))
-            radius = (design.caliper or np.inf) if is_one_stratum else self._radius(where)
+            radius = (design.caliper or np.inf) if is_one_stratum else _radius(design, where)
             edges, gap = assign(queries, points, design.m, radius, where.extent)
             found.append(
                 Edges(own[edges.row] - self.members[0], others[edges.column], edges.distance)
@@ -171,6 +175,19 @@ class CohortSearch:
         if (rest := lost & supported & ~alone).any():
             found[other] = rest
         return {reason: self.members[which] for reason, which in found.items() if which.any()}
+
+
+def search_together(layout: Layout, design: Match, space: Space | None) -> Edges | None:
+    """The matches of all cohorts in one search, which is quicker, if they ask the same question."""
+    is_plain = design.replace and design.distance != "propensity" and layout.control == "never"
+    if space is None or not is_plain or design.m > np.diff(layout.panel.bounds)[-1]:
+        return None
+    treated = slice(0, int(space.sites.bounds[len(layout.panel.cohorts)]))
+    return space.nearest(treated, (layout.panel.never,), design.m, _radius(design, space))
+
+
+def _radius(design: Match, space: Space) -> float:
+    return min(design.caliper or np.inf, space.stratum_radius)
 
 
 def _batches(

@@ -16,7 +16,7 @@ from didmatch._estimators.match.design import Match
 from didmatch._input.columns import encode
 from didmatch._numerics import neighbours
 from didmatch._numerics.basis import steady_columns
-from didmatch._numerics.groups import combine, distinct_rows, ranges
+from didmatch._numerics.groups import UNTHREADED, blocks, combine, distinct_rows, ranges
 from didmatch._numerics.neighbours import Edges
 from didmatch._panel.panel import Panel
 from didmatch._types import Floats, Ints
@@ -97,7 +97,10 @@ class Space:
         x = steady if design.distance == "mahalanobis" else x  # the others depend on the basis
         centre, matrix = neighbours.whitening(x[sample], panel.weights[sample], decorrelate)
         distinct = x if len(sites.counts) == len(x) else x[sites.first(slice(None))]
-        points = distinct if design.distance == "euclidean" else (distinct - centre) @ matrix
+        points = distinct
+        if design.distance != "euclidean":
+            parts = blocks(len(distinct), UNTHREADED)
+            points = np.vstack([(distinct[rows] - centre) @ matrix for rows in parts])
         nothing = np.empty((len(x), 0))
         return cls(names, steady, nothing, sites, strata, points, 0.0, workers).at(points)
 
