@@ -18,6 +18,7 @@ from didmatch._inference.bands import low_rank_root
 from didmatch._inference.spread import Squares
 from didmatch._numerics.arrays import as_array
 from didmatch._numerics.groups import blocks, group_sums, ranges
+from didmatch._parallel import progress
 from didmatch._types import Floats, Ints
 
 _BLOCK_ENTRIES, _CACHED_ENTRIES = 1 << 24, 1 << 20
@@ -25,6 +26,8 @@ _COMPRESSED_UP_TO = 2_000
 _SPARSE = 0.02  # the share of weights that are not zero
 _PAIRED_UP_TO = 6_000  # profiles
 _LIGHT = 1_000  # weights of an estimate; every pair of them is visited
+_FEW_HEAVY = 0.1  # the share of estimates that may have more
+_FULL = 0.1  # the share of entries from which a sparse matrix is better made dense
 
 
 @dataclass(frozen=True)
@@ -62,38 +65,55 @@ class Lenders:
         return found
 
 
+def by_profile(weights: Any, length: int) -> Any:
+    """From (profiles x periods) x estimates to profiles x (estimates x periods)."""
+    shape = weights.shape[0] // length, weights.shape[1] * length
+    if isinstance(weights, np.ndarray):
+        return weights.reshape(shape[0], length, -1).transpose(0, 2, 1).reshape(shape)
+    found = weights.tocoo()
+    profile, period = divmod(found.row, length)
+    places = profile, found.col.astype(np.intp) * length + period
+    return scipy.sparse.csr_array((found.data, places), shape)
+
+
 def lend(squares: Squares, lenders: Lenders, borrowers: Any, weights: Any) -> None:
-    """`borrowers` has a column for each profile; `weights` is profiles x (periods x estimates)."""
+    """`borrowers` has a column for each profile, and `weights` come from `by_profile`."""
     is_sparse = scipy.sparse.issparse(weights) and weights.nnz < _SPARSE * np.prod(weights.shape)
     if not is_sparse or squares.terms is not None or weights.shape[0] > _PAIRED_UP_TO:
         _by_borrower(squares, lenders, borrowers, weights)
         return
-    (terms, width), pairs = squares.diagonals.shape, _gram(borrowers)
-    entries = _Entries.of(weights, width)
+    entries = _Entries.of(weights, lenders.length)
+    is_heavy = np.diff(entries.starts) > max(_LIGHT, 2 * lenders.length)
+    if len(heavy := np.flatnonzero(is_heavy)) > _FEW_HEAVY * entries.width:
+        _by_borrower(squares, lenders, borrowers, weights)
+        return
+    pairs = _gram(borrowers)
     if squares.total is not None:
         entries.add_total(squares.total, lenders, pairs)
-    is_heavy = np.diff(entries.starts) > max(_LIGHT, 2 * lenders.length)
     entries.take(~is_heavy[entries.estimate]).add_diagonals(squares.diagonals, lenders, pairs)
-    if len(heavy := np.flatnonzero(is_heavy)):
-        own = Squares(len(heavy), terms, "variances")
-        columns = (np.arange(lenders.length)[:, None] * width + heavy).ravel()
-        _by_borrower(own, lenders, borrowers, weights.tocsc()[:, columns].toarray())
+    if len(heavy):  # such as the overall effect beside an event study
+        own = Squares(len(heavy), len(squares.diagonals), "variances")
+        columns = (heavy[:, None] * lenders.length + np.arange(lenders.length)).ravel()
+        _by_borrower(own, lenders, borrowers, weights[:, columns])
         squares.diagonals[:, heavy] += own.diagonals
 
 
 def _by_borrower(squares: Squares, lenders: Lenders, borrowers: Any, weights: Any) -> None:
     rows, width = compressed(borrowers), squares.diagonals.shape[1]
-    for some in blocks(rows.shape[0], 1 + _BLOCK_ENTRIES // (lenders.length * width)):
-        own = as_array(rows[some] @ weights).reshape(-1, lenders.length, width)
-        own = np.ascontiguousarray(own.transpose(2, 0, 1))  # estimates x borrowers x periods
-        flat = own.reshape(-1, lenders.length)
+    is_full = isinstance(rows, np.ndarray) or rows.nnz > _FULL * np.prod(rows.shape)
+    parts = list(blocks(rows.shape[0], 1 + _BLOCK_ENTRIES // (lenders.length * width)))
+    for some in progress(parts, "Small-sample errors", len(parts)):
+        own = as_array((as_array(rows[some]) if is_full else rows[some]) @ weights)
+        # Estimates x borrowers x periods.
+        own = own.reshape(-1, width, lenders.length).transpose(1, 0, 2)
         if squares.terms is not None:
+            flat = own.reshape(-1, lenders.length)
             for root, term in zip(lenders.roots, lenders.term, strict=True):
                 squares.add((flat @ root.T).reshape(width, -1), term)
             continue
         _add_diagonals(squares.diagonals, lenders, own)
         if squares.total is not None:
-            values = (flat @ lenders.whole.T).reshape(width, -1)
+            values = np.matmul(own, lenders.whole.T, order="C").reshape(width, -1)
             squares.total += values @ values.T
 
 
@@ -131,11 +151,11 @@ class _Entries:
     width: int
 
     @classmethod
-    def of(cls, weights: Any, width: int) -> _Entries:
-        found = weights.tocoo()
-        period, estimate = divmod(found.col.astype(np.intp), width)
-        entries = cls(found.data, estimate, period, found.row.astype(np.intp), width)
-        return entries.take(np.lexsort((period, estimate)))
+    def of(cls, weights: Any, length: int) -> _Entries:
+        found = weights.tocsc().tocoo()
+        estimate, period = divmod(found.col.astype(np.intp), length)
+        profile, width = found.row.astype(np.intp), weights.shape[1] // length
+        return cls(found.data, estimate, period, profile, width)
 
     def take(self, at: Any) -> _Entries:
         return _Entries(
@@ -152,14 +172,15 @@ class _Entries:
 
     def add_total(self, total: Floats, lenders: Lenders, pairs: Floats) -> None:
         covariance, shape = lenders.whole.T @ lenders.whole, (self.width, len(pairs))
-        for row, at in zip(covariance, self.by_period(lenders.length), strict=True):
+        periods = zip(covariance, self.by_period(lenders.length), strict=True)
+        for row, at in progress(periods, "Small-sample errors", lenders.length):
             if not len(at):
                 continue
             # Estimates x profiles: the weights times this period's column of S.
             lent: Any = scipy.sparse.csr_array(
                 (self.value * row[self.period], self.profile, self.starts), shape
             )
-            lent = lent.toarray() if np.prod(shape) < 8 * len(self.value) else lent
+            lent = lent.toarray() if len(self.value) > _FULL * np.prod(shape) else lent
             estimates, estimate = np.unique(self.estimate[at], return_inverse=True)
             profiles, profile = np.unique(self.profile[at], return_inverse=True)
             own = scipy.sparse.csr_array((self.value[at], (estimate, profile)))

@@ -20,7 +20,7 @@ import numpy as np
 import scipy
 
 from didmatch._inference import residuals
-from didmatch._inference.lending import Lenders, compressed, lend, short_root
+from didmatch._inference.lending import Lenders, by_profile, compressed, lend, short_root
 from didmatch._inference.linear import Linear
 from didmatch._inference.pieces import Pieces
 from didmatch._inference.spread import Squares
@@ -112,15 +112,12 @@ class SmallSample:
         weights = self.periods @ jacobian[:, : self.periods.shape[1]].T
         if self.inner is not None:
             squares.add_each(as_array(self.inner[0] @ weights).T, self.inner[1])
-        length, width = self.roots[0].shape[1], jacobian.shape[0]
-        by_profile = weights.reshape((-1, length * width))
-        if not isinstance(by_profile, np.ndarray):
-            by_profile = by_profile.tocsr()
-        used = np.flatnonzero(abs(by_profile).sum(axis=1))
-        by_profile = by_profile[used]
+        weights = by_profile(weights, self.roots[0].shape[1])
+        used = np.flatnonzero(abs(weights).sum(axis=1))
+        weights = weights if len(used) == weights.shape[0] else weights[used]
         for side in self.sides if len(used) else ():
             roots = [root * share**0.5 for root, share in zip(self.roots, side.shares, strict=True)]
-            lend(squares, Lenders(roots, self.term), side.borrowers[:, used], by_profile)
+            lend(squares, Lenders(roots, self.term), side.borrowers[:, used], weights)
 
 
 def _roots(pieces: Pieces, paths: Floats, seen: Mask, variance: Floats) -> list[Floats]:

@@ -46,9 +46,11 @@ def inverse(gram: Floats) -> Floats:
 
 def reduced_inverse(gram: Floats) -> tuple[Floats, Ints]:
     """An inverse with zeros for the redundant columns, and which those are."""
-    kept, full = independent(gram), np.zeros(gram.shape)
-    full[np.ix_(kept, kept)] = inverse(gram[np.ix_(kept, kept)])
-    return full, np.setdiff1d(np.arange(len(gram)), kept)
+    is_kept, full = remainders(gram) > 0, np.zeros(gram.shape)
+    if is_kept.all():
+        return inverse(gram), np.flatnonzero(~is_kept)
+    full[np.ix_(is_kept, is_kept)] = inverse(gram[np.ix_(is_kept, is_kept)])
+    return full, np.flatnonzero(~is_kept)
 
 
 def pseudo_inverse(gram: Floats, tolerance: float = COLLINEAR) -> tuple[Floats, int]:

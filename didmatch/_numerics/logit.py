@@ -210,5 +210,5 @@ def _maximise(
         separating = np.unique(reported[drift > 0.1 * drift.max()]) - 1
     elif converged:
         inverse = pseudo_inverse(derivatives(theta)[2], 1e-15)[0]
-    collinear = np.setdiff1d(reported, working) - 1
+    collinear = np.array(sorted(set(reported.tolist()) - set(working.tolist())), dtype=np.intp) - 1
     return Logit(back @ theta, back @ inverse @ back.T, collinear, separating, converged)

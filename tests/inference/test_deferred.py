@@ -59,7 +59,12 @@ def test_it_gives_the_same_numbers_and_pickles(df, defer, monkeypatch, formula, 
 )
 def test_every_way_of_borrowing_agrees_on_a_long_panel(monkeypatch, formula):
     """A joint test forms each term whole, borrower by borrower."""
-    for name, value in {"_SPARSE": 1, "_LIGHT": 0, "_CACHED_ENTRIES": 500}.items():
+    for name, value in {
+        "_SPARSE": 1,
+        "_LIGHT": 0,
+        "_FEW_HEAVY": 0.5,
+        "_CACHED_ENTRIES": 500,
+    }.items():
         monkeypatch.setattr(lending, name, value)
     df = dm.simulate.staggered(200, periods=30, cohorts=12, seed=1)
     result = fit(formula, df, **({"control": "notyet"} if formula == CS else {}))
