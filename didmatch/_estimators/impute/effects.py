@@ -31,8 +31,8 @@ class Effects:
         self.per_mass = reciprocal(self.mass)
         means = self._by_cohort(treated, self.residuals)[at] * self.per_mass
         self.values = np.where(self.mass > 0, means, np.nan)
-        self.loadings = model.solve(self._mean_columns())
-        """Columns x cells: lambda."""
+        self.loadings = model.solve(self._mean_columns()).T
+        """Cells x columns: lambda."""
         self.is_imputed = np.einsum("it->i", treated) > 0
         self.takes_part = model.per_total > 0
         self.nobs = int(np.count_nonzero(model.weights) + self.counts.sum())

@@ -50,7 +50,8 @@ class Untreated:
         """A solution of H b = sums. Refinement undoes the ridge in all but the null directions."""
         if sums.ndim == 2 and sums.shape[1] > max(len(sums), _INVERTED_ABOVE):
             scale = np.outer(self._sizes, self._sizes) ** -0.5
-            return (pseudo_inverse(self._normal.toarray() * scale, _RIDGE)[0] * scale) @ sums
+            inverse = pseudo_inverse(self._normal.toarray() * scale, _RIDGE)[0] * scale
+            return (sums.T @ inverse).T
         found, left = np.zeros(sums.shape), sums
         for _ in range(_REFINEMENTS):
             found += self._factor.solve(left)
@@ -87,9 +88,9 @@ class Untreated:
     def scores(self, residuals: Floats, loadings: Floats) -> tuple[Any, Floats | None]:
         """Units' sums of w r q', times `loadings`: as two factors, or as one if that is smaller."""
         sums = self.columns.by_unit(residuals * self.weights)
-        if loadings.shape[1] <= len(loadings):
-            return sums @ loadings, None
-        return as_array(sums), loadings.T
+        if len(loadings) <= loadings.shape[1]:
+            return sums @ loadings.T, None
+        return as_array(sums), loadings
 
 
 def fit_untreated(rows: RowsInUse) -> Untreated:

@@ -38,18 +38,20 @@ class _Weights:
     """Groups x periods x placebos, times their bread."""
     group: Ints
     loadings: tuple[Floats, Floats]
+    """Cells x columns, and placebos x columns."""
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.untreated.size, sum(own.shape[1] for own in self.loadings)
+        return self.untreated.size, sum(map(len, self.loadings))
 
     def __matmul__(self, combinations: Any) -> Floats:
-        by_row, cells = scipy.sparse.csr_array(combinations), self.loadings[0].shape[1]
+        by_row, cells = scipy.sparse.csr_array(combinations), len(self.loadings[0])
         of_cells, of_placebos = by_row[:cells], by_row[cells:].toarray()
         own = of_cells[self.cell.ravel()].toarray().reshape(*self.cell.shape, -1)
         own *= self.treated[:, :, None]
         fit = (self.leads @ of_placebos)[self.group]
-        fit -= self.columns.times(self.loadings[0] @ of_cells + self.loadings[1] @ of_placebos)
+        coefficients = of_cells.T @ self.loadings[0] + of_placebos.T @ self.loadings[1]
+        fit -= self.columns.times(coefficients.T)
         level = own.sum(axis=1) + np.einsum("mt,mtk->mk", self.untreated, fit)
         fit -= (level / np.maximum(self.untreated.sum(axis=1, keepdims=True), 1e-300))[:, None]
         fit *= self.untreated[:, :, None]
@@ -77,7 +79,7 @@ def linear_weights(effects: Effects, placebos: Placebos) -> Linear | str:
         cell[group],
         placebos.leads @ placebos.bread,
         group,
-        (effects.loadings, placebos.loadings),
+        (effects.loadings, placebos.loadings.T),
     )
     units = scipy.sparse.csr_array((scale, profile, np.arange(len(scale) + 1)))
     return Linear(units, weights, np.where(used > 0, effects.residuals, np.nan))
