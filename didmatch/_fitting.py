@@ -8,6 +8,7 @@ from didmatch._backend import Backend, Options, Request
 from didmatch._estimators import read_design
 from didmatch._formula.spec import read_formulas
 from didmatch._jackknife import fit_with_jackknife
+from didmatch._parallel import one_job
 from didmatch._request import open_request
 from didmatch._results import Results
 from didmatch._splitting import fit_each
@@ -122,10 +123,11 @@ def fit(
     )
     estimator, design, user = read_design(parsed)
     estimator.check(options, user)
-    request = open_request(parsed, data, options, user, others)
-    if split is None and not others and parsed.tree.source == formula:
-        return _estimate(estimator, design, request)
-    return fit_each(partial(_estimate, estimator, design), request, [parsed, *others])
+    with one_job():
+        request = open_request(parsed, data, options, user, others)
+        if split is None and not others and parsed.tree.source == formula:
+            return _estimate(estimator, design, request)
+        return fit_each(partial(_estimate, estimator, design), request, [parsed, *others])
 
 
 def _estimate(estimator: Backend, design: Any, request: Request) -> Results:

@@ -3,12 +3,17 @@
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 PATIENCE = 2.0  # seconds before a progress bar appears
+_BRIEF = 0.1  # of those: a step that is quicker never gets a bar
+
+_started: ContextVar[float | None] = ContextVar("started", default=None)
 
 
 def run(
@@ -35,12 +40,23 @@ def _in_waves(workers: Any, task: Any, items: Sequence[Any], size: int) -> Itera
             yield from workers(task(item) for item in items[start : start + size])
 
 
+@contextmanager
+def one_job() -> Iterator[None]:
+    """Patience runs from here, so that work of many short steps shows its progress too."""
+    token = _started.set(time.monotonic())
+    try:
+        yield
+    finally:
+        _started.reset(token)
+
+
 def progress(items: Iterable[_Item], label: str, total: int | None = None) -> Iterator[_Item]:
     """Pass items through, with a bar once they take long and only if someone is watching."""
-    started, items = time.monotonic(), iter(items)
+    now, items = time.monotonic(), iter(items)
+    due = max((_started.get() or now) + PATIENCE, now + _BRIEF * PATIENCE)
     for done, item in enumerate(items, start=1):
         yield item
-        if done != total and time.monotonic() - started > PATIENCE and _is_watched():
+        if done != total and time.monotonic() > due and _is_watched():
             from tqdm.auto import tqdm
 
             yield from tqdm(items, desc=label, total=total, initial=done, leave=False)

@@ -1,6 +1,7 @@
 """Workers change no result, on threads, processes or a Dask cluster; and progress is discreet."""
 
 import sys
+from types import SimpleNamespace
 
 import joblib
 import numpy as np
@@ -68,3 +69,15 @@ def test_progress_shows_only_on_long_work_that_someone_watches(
     quietly(dm.should_match, MATCH, df, bootstrap=100)
     printed = capsys.readouterr()
     assert ("Bootstrap" in printed.err, bool(printed.err), printed.out) == (shown, shown, "")
+
+
+@pytest.mark.parametrize(("earlier", "step", "shown"), [(0, 0.3, 0), (3, 0.3, 1), (3, 0.01, 0)])
+def test_patience_runs_from_the_start_of_a_fit(monkeypatch, capsys, earlier, step, shown):
+    clock = [1.0]
+    monkeypatch.setattr(_parallel, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with _parallel.one_job():
+        clock[0] += earlier
+        for _ in _parallel.progress(range(3), "Steps", 3):
+            clock[0] += step
+    assert ("Steps" in capsys.readouterr().err) == shown

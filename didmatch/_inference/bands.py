@@ -5,9 +5,9 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import scipy
 
 from didmatch._numerics.groups import blocks
+from didmatch._numerics.linear import low_rank_root
 from didmatch._types import Floats
 
 DRAWS = 40_000
@@ -37,10 +37,3 @@ def largest_normal(correlation: Floats, seed: int) -> tuple[Floats, np.random.Ge
 def _kept_normals(k: int, seed: int) -> tuple[Any, Any]:
     rng = np.random.default_rng(seed)
     return rng.standard_normal((DRAWS // _BLOCK, k, _BLOCK)), rng.bit_generator.state
-
-
-def low_rank_root(square: Floats, tolerance: float) -> Floats:
-    """F with F F' = square and as few columns as its rank: a pivoted Cholesky factor."""
-    tolerance *= max(square.diagonal().max(), 1e-300)
-    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(square, tol=tolerance, lower=True)
-    return np.tril(factor[:, :rank])[np.argsort(order)]

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from didmatch._inference.bands import low_rank_root
 from didmatch._inference.spread import Squares
 from didmatch._numerics.arrays import as_array
 from didmatch._numerics.groups import blocks, group_sums, ranges
+from didmatch._numerics.linear import low_rank_root, short_root
 from didmatch._parallel import progress
 from didmatch._types import Floats, Ints
 
@@ -237,8 +237,3 @@ def compressed(rows: Any) -> Any:
     if len(rows) > rows.shape[1]:
         return low_rank_root(unit.T @ unit, 1e-13).T * norms
     return np.linalg.qr(low_rank_root(unit @ unit.T, 1e-13))[0].T @ rows
-
-
-def short_root(rows: Floats) -> Floats:
-    """R with R'R the sum of the rows' outer products, and no more rows than columns."""
-    return np.asarray(np.linalg.qr(rows, "r")) if len(rows) > rows.shape[1] else rows

@@ -20,12 +20,13 @@ import numpy as np
 import scipy
 
 from didmatch._inference import residuals
-from didmatch._inference.lending import Lenders, by_profile, compressed, lend, short_root
+from didmatch._inference.lending import Lenders, by_profile, compressed, lend
 from didmatch._inference.linear import Linear
 from didmatch._inference.pieces import Pieces
 from didmatch._inference.spread import Squares
 from didmatch._numerics.arrays import as_array
 from didmatch._numerics.groups import combine, group_sums, renumber, representatives, summing
+from didmatch._numerics.linear import short_root
 from didmatch._types import Floats, Ints, Mask
 
 PRIOR = 5  # d

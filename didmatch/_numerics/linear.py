@@ -63,6 +63,18 @@ def pseudo_inverse(gram: Floats, tolerance: float = COLLINEAR) -> tuple[Floats, 
     return (vectors[:, kept] / values[kept]) @ vectors[:, kept].T, int(kept.sum())
 
 
+def low_rank_root(square: Floats, tolerance: float) -> Floats:
+    """F with F F' = square and as few columns as its rank: a pivoted Cholesky factor."""
+    tolerance *= max(square.diagonal().max(), 1e-300)
+    factor, order, rank, _ = scipy.linalg.lapack.dpstrf(square, tol=tolerance, lower=True)
+    return np.tril(factor[:, :rank])[np.argsort(order)]
+
+
+def short_root(rows: Floats) -> Floats:
+    """R with R'R the sum of the rows' outer products, and no more rows than columns."""
+    return np.asarray(np.linalg.qr(rows, "r")) if len(rows) > rows.shape[1] else rows
+
+
 def clip_negative(covariance: Floats) -> Floats:
     """Set negative eigenvalues to zero. A matrix that has none is returned as it is."""
     try:

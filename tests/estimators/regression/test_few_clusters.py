@@ -1,6 +1,7 @@
 """Which regressions get the small-sample method, and what the others say."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import didmatch as dm
@@ -131,3 +132,14 @@ def test_a_unit_that_is_always_treated_is_not_one_of_the_treated_clusters(df, th
     df = df if not thinned else df[(df.time + df.unit) % 3 == 0]
     with pytest.warns(dm.DidmatchWarning, match="Only 1 treated cluster"):
         dm.fit(TWFE, df)
+
+
+@pytest.mark.parametrize("others", [1, 80])
+def test_a_unit_that_is_always_at_one_level_is_not_one_of_its_clusters(others):
+    """Level 1 is on throughout in 30 units, and once in 3. More levels make a sparse table."""
+    rng, (unit, time) = np.random.default_rng(0), np.divmod(np.arange(2400), 8)
+    level = np.where((unit < 30) | ((unit < 33) & (time == 2)), 1, 0)
+    level = np.where((unit >= 33) & (unit < 273) & (time > 3), 2 + (unit + time) % others, level)
+    df = pd.DataFrame({"unit": unit, "level": level, "y": rng.normal(size=len(unit))})
+    notes = " ".join(fit("y ~ i(level, ref=0) | unit", df).notes)
+    assert "'level::1' rests on only 3 treated clusters" in notes
