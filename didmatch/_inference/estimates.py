@@ -69,6 +69,13 @@ class Estimates:
             **kept,
         )
 
+    @cached_property
+    def placebos(self) -> Estimates | None:
+        """Those rows alone, whose errors then cost no more than they must."""
+        if self.placebo is None or not self.placebo.any():
+            return None
+        return self.take(np.flatnonzero(self.placebo))
+
     def combine(self, matrix: Floats, index: pd.Index, kind: Kind) -> Estimates:
         """Linear combinations of the rows. Rows with a weight of zero may lack an estimate."""
         used = np.flatnonzero(matrix.any(axis=0))

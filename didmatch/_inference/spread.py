@@ -22,7 +22,7 @@ from didmatch._parallel import progress
 from didmatch._types import Floats, Ints, Mask
 
 MAX_MATRIX = 6_000  # rows of a covariance
-_AT_ONCE = 1_000  # rows; more get their variances a block at a time, and no covariance
+AT_ONCE = 1_000  # rows; more get their variances a block at a time, and no covariance
 
 Detail: TypeAlias = Literal["variances", "covariance", "terms"]
 """How much to form: the diagonals, also the whole covariance, or also each of its terms."""
@@ -99,6 +99,10 @@ class Formed(NamedTuple):
     variances: Variances
     spread: Spread | None
 
+    def take(self, rows: Ints) -> Formed:
+        variances = Variances._make(None if v is None else v[..., rows] for v in self.variances)
+        return Formed(variances, None if self.spread is None else self.spread.take(rows))
+
 
 class Recipe(Protocol):
     """What a covariance is made of. It must pickle."""
@@ -140,9 +144,9 @@ class Deferred:
 
     @cached_property
     def variances(self) -> Variances:
-        if len(self) <= _AT_ONCE:
+        if len(self) <= AT_ONCE or self.is_formed:
             return self._together.variances
-        slices = list(blocks(len(self), _AT_ONCE // 2))
+        slices = list(blocks(len(self), AT_ONCE // 2))
         found = [
             self._form(rows, "variances").variances
             for rows in progress(slices, "Standard errors", len(slices))
@@ -177,7 +181,10 @@ class Deferred:
         return Deferred(self.recipe, matrix @ self.jacobian, abs(matrix) @ self.unknown > 0)
 
     def take(self, rows: Ints) -> Deferred:
-        return Deferred(self.recipe, self.jacobian[rows], self.unknown[rows])
+        taken = Deferred(self.recipe, self.jacobian[rows], self.unknown[rows])
+        if self.is_formed:
+            vars(taken)["_together"] = self._together.take(rows)
+        return taken
 
     def blank(self, unknown: Mask) -> Deferred:
         is_new = (unknown & ~self.unknown).any()
@@ -187,21 +194,17 @@ class Deferred:
 AnySpread: TypeAlias = Spread | Deferred
 
 
-def form_together(spreads: Iterable[AnySpread | None]) -> None:
-    """Form some deferred spreads now, in one pass over the data of each recipe."""
+def form_together(spreads: Iterable[AnySpread | None], most: int = AT_ONCE) -> None:
+    """Form the deferred spreads of at most so many rows now, in one pass for each recipe."""
     by_recipe: dict[int, list[Deferred]] = {}
     for spread in spreads:
-        if isinstance(spread, Deferred) and len(spread) <= _AT_ONCE and not spread.is_formed:
+        if isinstance(spread, Deferred) and len(spread) <= most and not spread.is_formed:
             by_recipe.setdefault(id(spread.recipe), []).append(spread)
     for own in by_recipe.values():
         jacobian = scipy.sparse.csr_array(scipy.sparse.vstack([part.jacobian for part in own]))
         stacked = Deferred(own[0].recipe, jacobian, np.concatenate([part.unknown for part in own]))
-        variances, whole = stacked._together
-        assert whole is not None
         for part, end in zip(own, np.cumsum([len(part) for part in own]), strict=True):
-            rows = np.arange(end - len(part), end)
-            kept = Variances._make(None if v is None else v[..., rows] for v in variances)
-            vars(part)["_together"] = Formed(kept, whole.take(rows))
+            vars(part)["_together"] = stacked._together.take(np.arange(end - len(part), end))
 
 
 class Squares:

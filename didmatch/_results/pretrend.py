@@ -74,9 +74,9 @@ class Pretrend:
             rows = self.view
         elif by_cell and cells is not None and cells.placebo.any():
             rows = aggregate(cells, "cells")[0]
-        if rows is None or rows.placebo is None:
+        if rows is None or (rows := rows.placebos) is None:
             return None, np.zeros(0, dtype=np.intp)
-        tested = np.flatnonzero(rows.placebo & (rows.se > 0) & np.isfinite(rows.values))
+        tested = np.flatnonzero((rows.se > 0) & np.isfinite(rows.values))
         return rows if len(tested) else None, tested
 
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from didmatch._backend import Fitted, Request
 from didmatch._errors import DidmatchError, check_choice, listing, show
-from didmatch._inference.cells import aggregate
-from didmatch._inference.estimates import Kind
+from didmatch._inference.cells import Cells, aggregate
+from didmatch._inference.estimates import Estimates, Kind
 from didmatch._inference.events import choose_term, in_window, mean_effect
-from didmatch._inference.spread import Deferred, form_together
+from didmatch._inference.spread import AT_ONCE, MAX_MATRIX, Deferred, form_together
 from didmatch._inference.wald import WaldTest, restrictions, wald
 from didmatch._report import comparison, plots
 from didmatch._report.numbers import decimals, number
@@ -64,9 +64,7 @@ class Results(TablesOfFit):
         rows = overall if fitted.rows is None else fitted.rows
         assert rows is not None
         if cells is not None and isinstance(cells.spread, Deferred):
-            # Now, so that the summary prints at once.
-            shown = [own for own in (rows, *cells.event_study) if own is not None]
-            form_together(s for own in shown for s in (own.spread, *own.beside.values()))
+            _form_summary(rows, cells)
         fitted = replace(fitted, weights=request.options.weights or "")
         if request.options.inference == "conventional":
             fitted = replace(fitted, pretest_df=None)
@@ -356,3 +354,12 @@ class Results(TablesOfFit):
         """
         options = TableOptions(caption=caption, label=label, digits=digits)
         return comparison.compare([self._tabulated()], options).to_latex(path)
+
+
+def _form_summary(rows: Estimates, cells: Cells) -> None:
+    """Form now what a summary reads, so that it prints at once."""
+    event, mean = cells.event_study
+    shown = [own for own in (rows, event, mean) if own is not None]
+    form_together(s for own in shown for s in (own.spread, *own.beside.values()))
+    if len(event.values) > AT_ONCE and event.placebos is not None:
+        form_together([event.placebos.spread], MAX_MATRIX)

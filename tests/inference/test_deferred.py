@@ -26,7 +26,7 @@ def defer(monkeypatch):
     def start():
         monkeypatch.setattr(clustered, "FORMED_UP_TO", 0)
         monkeypatch.setattr(clustered, "FORMED_WITH_TERMS", 0)
-        monkeypatch.setattr(spread, "_AT_ONCE", 10)
+        monkeypatch.setattr(spread, "AT_ONCE", 10)
 
     return start
 
@@ -92,3 +92,10 @@ def test_a_long_panel_keeps_its_data_and_not_a_matrix():
     result = fit(CS.replace("x1 + x2", ""), df)
     assert len(result.aggregate("cells").coef()) > 2000
     assert len(pickle.dumps(result)) < 2_000_000
+
+
+def test_the_summary_of_a_very_long_panel_forms_no_covariance(monkeypatch):
+    df = dm.simulate.staggered(30, periods=1100, cohorts=2, seed=0)
+    result = fit(f"{TWFE} | cs()", df)
+    monkeypatch.setattr(clustered.Clustered, "form", None)
+    assert "largest |t|" in result.summary()
