@@ -9,6 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 import didmatch as dm
+from didmatch._estimators.match import cohorts, space
 from didmatch._numerics import assignment, neighbours
 from didmatch._numerics.screening import Screen
 from tests.estimators.match.brute_matching import BruteMatching
@@ -194,6 +195,22 @@ def test_row_order_units_and_common_trends_change_nothing(seed, design, covariat
         fit(formula(**design), other.sample(frac=1, random_state=seed)),
         1e-6,
     )
+
+
+@pytest.mark.parametrize("covariates", ["continuous", "discrete"])
+@pytest.mark.parametrize("design", [{"m": 2}, {"caliper": 0.5, "exact": "s"}])
+def test_the_ways_of_searching_a_large_sample_find_the_same_matches(
+    monkeypatch, design, covariates
+):
+    df = panel(0, 2_000, covariates)
+    usual = fit(formula(**design), df)
+    monkeypatch.setattr(space, "_CACHED_SITES", 0)
+    monkeypatch.setattr(neighbours, "_LOCAL_FROM", 0)
+    monkeypatch.setattr(neighbours, "_BLOCK_ENTRIES", 500)
+    monkeypatch.setattr(cohorts, "search_together", lambda *_: None)
+    other = fit(formula(**design), df)
+    assert_same(usual, other)
+    assert usual.matches().equals(other.matches())
 
 
 def test_many_queries_are_answered_in_their_own_order():
