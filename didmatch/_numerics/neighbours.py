@@ -32,6 +32,11 @@ class Edges(NamedTuple):
     def take(self, which: Array) -> Edges:
         return Edges(self.row[which], self.column[which], self.distance[which])
 
+    def of_rows(self, first: int, after: int) -> Edges:
+        """Those of a run of queries, which are numbered from its first."""
+        own = self.take(np.arange(*np.searchsorted(self.row, [first, after])))
+        return own._replace(row=own.row - first)
+
     @staticmethod
     def join(parts: Sequence[Edges]) -> Edges:
         if len(parts) == 1:

@@ -57,7 +57,7 @@ def matched_cells(study: Study, matched: Ints) -> tuple[Cells, tuple[str, str]]:
             is_cheap = width <= _BESIDE_UP_TO
             beside["conventional"] = _conventional(study, zero).spread if is_cheap else None
         zero = zero | _on_one_control(study)
-    if plan.request.options.vcov != "naive":
+    if plan.request.options.vcov != "naive":  # after any search: see `UNTHREADED`
         beside["naive"] = _naive(study, matched).spread
     cells = plan.cells(values, errors.spread, controls, beside)
     cells = replace(cells, placebo=cells.placebo & ~matched_on, support=cells.support * ~zero)

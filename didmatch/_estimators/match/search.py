@@ -102,9 +102,7 @@ class CohortSearch:
         if not self.design.replace:
             sites, (edges, gap) = self._units_as_sites, self._assigned(where, pool, supported)
         elif self.found is not None:
-            first, after = sites.bounds[cohort : cohort + 2]
-            edges = self.found.take(np.arange(*np.searchsorted(self.found.row, [first, after])))
-            edges = edges._replace(row=edges.row - first)
+            edges = self.found.of_rows(*sites.bounds[cohort : cohort + 2])
         elif score is not None or len(self.pools) == 1:
             edges = where.nearest(sites.of_group(cohort), pool, m, radius)
         else:

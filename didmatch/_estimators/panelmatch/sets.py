@@ -53,8 +53,8 @@ class Sets:
         """Of one period's turns, whose sites are consecutive."""
         site = self.site[rows]
         first, last = site.min(), site.max()
-        edges = self.edges.take(np.arange(*np.searchsorted(self.edges.row, [first, last + 1])))
-        own = Edges(edges.row - first, edges.column - first, edges.distance)
+        edges = self.edges.of_rows(first, last + 1)
+        own = edges._replace(column=edges.column - first)
         used = np.isin(site - first, np.append(own.row, own.column))
         return Listing(turns.unit[rows][used], site[used] - first, own)
 
